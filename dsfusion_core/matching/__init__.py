@@ -1,0 +1,8 @@
+"""Template matching: correlation, correlation to mass, and image noise."""
+
+from dsfusion_core.matching.arrays import match_arrays
+from dsfusion_core.matching.method import Matches
+from dsfusion_core.matching.noise import salt_and_pepper
+from dsfusion_core.matching.paper import correlation_to_mass
+
+__all__ = ["Matches", "correlation_to_mass", "match_arrays", "salt_and_pepper"]

@@ -1,0 +1,3 @@
+from dsfusion_jobs.cli import main
+
+main()

@@ -1,0 +1,115 @@
+"""The command line. Each job is a module with a ``Settings`` model, whose fields are its flags, and ``run``."""
+
+import importlib
+import os
+import signal
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Literal, get_args, get_origin
+
+import click
+from pydantic.fields import FieldInfo
+
+from dsfusion_core import InputError, __version__
+from dsfusion_jobs.runtime.run import execute
+from dsfusion_jobs.runtime.session import spark_session
+from dsfusion_jobs.runtime.settings import JobSettings, build, flag
+
+__all__ = ["main"]
+
+JOBS = {
+    "match": "dsfusion_jobs.match.job",
+    "robustness": "dsfusion_jobs.robustness",
+    "demo": "dsfusion_jobs.demo",
+}
+
+
+def _option(name: str, field: FieldInfo) -> click.Option:
+    """Every value arrives as text, so that flags and files pass through the same checks."""
+    if field.annotation is bool:
+        return click.Option([f"{flag(name)}/--no-{flag(name)[2:]}"], default=None, help=field.description)
+    default = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default
+    note = " [required]" if field.is_required() else "" if default in (None, "") else f" [default: {default}]"
+    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    return click.Option([flag(name)], metavar="|".join(choices) or "VALUE", help=f"{field.description}{note}")
+
+
+def _perform(module: ModuleType, job: str, settings: JobSettings) -> int:
+    started = time.perf_counter()
+    descriptor, log = tempfile.mkstemp(prefix="dsfusion-", suffix=".log")
+    os.close(descriptor)
+    failed = False
+    try:
+        with spark_session(settings.master, Path(log)) as spark:
+            run = execute(spark, job, settings, module.run, startup_s=time.perf_counter() - started)
+    except InputError:
+        raise
+    except Exception as error:
+        failed = True
+        with open(log, "a", encoding="utf-8") as file:
+            traceback.print_exc(file=file)
+        cause = (str(error).strip().splitlines() or [""])[0]
+        click.echo(f"Error: {job} failed with {type(error).__name__}: {cause}\nThe log is {log}", err=True)
+        return 1
+    finally:
+        if not failed:
+            os.remove(log)
+    click.echo(f"{run.headline}\nReport: {run.out}/report.html")
+    return 3 if run.skipped else 0
+
+
+def _command(name: str) -> click.Command:
+    module = importlib.import_module(JOBS[name])
+    fields = module.Settings.model_fields
+    ordered = sorted(fields, key=lambda field: field in JobSettings.model_fields)
+    parameters: list[click.Parameter] = [_option(field, fields[field]) for field in ordered]
+    parameters.append(click.Option(["--config"], metavar="FILE", help="Settings in TOML. Flags win."))
+    if name == "demo":
+        parameters.append(click.Argument(["job"], type=click.Choice(list(module.DEMOS)), default="match"))
+
+    def callback(config: str | None, job: str = name, **given: Any) -> int:
+        flags = {key: value for key, value in given.items() if value is not None}
+        return _perform(module, job, build(module.Settings, name, config, flags))
+
+    return click.Command(name, callback=callback, params=parameters, help=module.__doc__)
+
+
+class _Jobs(click.Group):
+    """Imports only the job that is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(JOBS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return _command(cmd_name) if cmd_name in JOBS else None
+
+
+def invoke(arguments: Sequence[str]) -> int:
+    """Run a command line and return its exit status."""
+    group = _Jobs(
+        "dsfusion",
+        help="Fuse many imperfect sources into one decision, and say how far to trust it.",
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    try:
+        command = click.version_option(__version__, prog_name="dsfusion")(group)
+        return command.main(list(arguments), "dsfusion", standalone_mode=False) or 0
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
+        return 2
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except click.Abort:
+        click.echo("Interrupted. Nothing was written.", err=True)
+        return 1
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop tidies up as Ctrl-C does
+    sys.exit(invoke(sys.argv[1:]))

@@ -1,0 +1,45 @@
+"""Run a job on data that needs no download."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dsfusion_jobs import robustness
+from dsfusion_jobs.match import job as match
+from dsfusion_jobs.runtime.run import Run
+from dsfusion_jobs.runtime.settings import JobSettings
+
+__all__: list[str] = []
+
+
+class Settings(JobSettings):
+    pass
+
+
+def _digits(run: Run) -> dict[str, Any]:
+    """The handwritten digits of Alpaydin and Kaynak (1998), which scikit-learn ships."""
+    from sklearn.datasets import load_digits
+
+    digits, content = load_digits(), io.BytesIO()
+    np.savez(content, images=digits.images.astype(np.uint8), labels=digits.target)
+    return {"templates": run.spool(content.getbuffer()).path, "holdout": 0.25}
+
+
+def _match(run: Run, common: dict[str, Any]) -> None:
+    match.run(run, match.Settings(**common, **_digits(run)))
+
+
+def _robustness(run: Run, common: dict[str, Any]) -> None:
+    robustness.run(
+        run, robustness.Settings(**common, **_digits(run), sources=[1, 5, 15, 50, 130], noise=[0, 0.2, 0.4])
+    )
+
+
+DEMOS: dict[str, Callable[[Run, dict[str, Any]], None]] = {"match": _match, "robustness": _robustness}
+
+
+def run(run: Run, settings: Settings) -> None:
+    DEMOS[run.job](run, settings.model_dump())
+    run.fingerprints.clear()  # of scratch files

@@ -1,0 +1,65 @@
+"""Image files as the grey picture that a viewer shows."""
+
+import io
+import warnings
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from dsfusion_core import InputError
+from dsfusion_jobs.formats.arrays import NPY_MAGIC, array_stream
+
+MOST_PIXELS = 120_000_000
+MOST_FILE_BYTES = 1 << 30
+ENDINGS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm", ".pbm", ".npy")
+_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
+
+
+def _grey(image: Image.Image) -> np.ndarray:
+    if image.mode.startswith(("I", "F")):  # Pillow would clip these at 255
+        values = np.asarray(image).astype(np.float32)
+        if isinstance(clear := image.info.get("transparency"), int):
+            values[values == clear] = 65535
+        return values if image.mode == "F" else values / 257
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return np.asarray(image.convert("L"))
+
+
+def decode(content: bytes, where: str) -> np.ndarray:
+    """An image, upright and on white, from 0 to 255; or the array in an NPY file."""
+    if content.startswith(NPY_MAGIC):
+        return array_stream(io.BytesIO(content), where).whole()
+    too_large = f"{where} has more than {MOST_PIXELS:,} pixels, which is the limit. Shrink it."
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            Image.open(io.BytesIO(content), formats=_FORMATS) as image,
+        ):
+            if image.width * image.height <= MOST_PIXELS:
+                ImageOps.exif_transpose(image, in_place=True)
+                return _grey(image)
+    except Image.DecompressionBombError:
+        pass
+    except Image.UnidentifiedImageError:
+        raise InputError(f"{where} is not a readable image. Save it again as PNG, or remove it.") from None
+    except (OSError, ValueError, SyntaxError, EOFError) as error:
+        raise InputError(f"{where} is a damaged image ({error}). Save it again, or remove it.") from None
+    raise InputError(too_large)
+
+
+def conform(array: np.ndarray, shape: tuple[int, ...], where: str) -> np.ndarray:
+    """Resize an image to the shape. Other arrays must have it already, or be its flattening."""
+    if array.shape == shape:
+        return array
+    same = [n for n in array.shape if n != 1] == [n for n in shape if n != 1]
+    if same or (array.size == np.prod(shape) and 1 in (array.ndim, len(shape))):
+        return array.reshape(shape)
+    if array.ndim != 2 or len(shape) != 2:
+        raise InputError(
+            f"{where} has the shape {array.shape}, but the templates {shape}. Bring them to one shape."
+        )
+    if array.min() == array.max():  # resampling would leave rounding noise, which correlates
+        return np.full(shape, array.flat[0])
+    image = Image.fromarray(array if array.dtype == np.uint8 else array.astype(np.float32))
+    return np.asarray(image.resize((shape[1], shape[0]), Image.Resampling.BILINEAR))

@@ -1,0 +1,55 @@
+"""Tables on their way out: Parquet, and a CSV copy that a spreadsheet cannot mistake for formulas."""
+
+import csv
+import re
+from collections.abc import Iterable
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dsfusion_jobs.runtime.storage import Storage
+
+MOST_CSV_ROWS = 100_000
+MOST_CSV_CELLS = 2_000_000
+_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+
+
+def _inert(value: object) -> object:
+    if isinstance(value, list):
+        value = "|".join(map(str, value))
+    if (
+        isinstance(value, str)
+        and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        and not _NUMBER.fullmatch(value)
+    ):
+        return "'" + value
+    return value
+
+
+def is_small(rows: int, columns: int) -> bool:
+    return rows <= MOST_CSV_ROWS and rows * columns <= MOST_CSV_CELLS
+
+
+def write_csv(storage: Storage, path: str, table: pa.Table) -> None:
+    with storage.writing(path) as local, open(local, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_inert, table.column_names))
+        for batch in table.to_batches(4096):
+            columns = [
+                column.to_pylist() if pa.types.is_primitive(column.type) else map(_inert, column.to_pylist())
+                for column in batch.columns
+            ]
+            writer.writerows(zip(*columns, strict=True))
+
+
+def write_blocks(storage: Storage, stem: str, schema: pa.Schema, blocks: Iterable[pa.Table]) -> int:
+    """Write STEM.parquet a block at a time, and STEM.csv if the whole is small. Returns the row count."""
+    kept, rows = [schema.empty_table()], 0
+    with storage.writing(f"{stem}.parquet") as local, pq.ParquetWriter(local, schema) as writer:
+        for block in blocks:
+            writer.write_table(block)
+            rows += len(block)
+            kept = [*kept, block] if is_small(rows, len(schema)) else []
+    if kept:
+        write_csv(storage, f"{stem}.csv", pa.concat_tables(kept))
+    return rows

@@ -1,0 +1,174 @@
+"""The one place that builds a Spark session."""
+
+import logging
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from dsfusion_core import InputError, __version__
+
+_DEFAULTS = {
+    "spark.ui.showConsoleProgress": "false",
+    "spark.sql.session.timeZone": "UTC",
+}
+
+
+def _under_spark_submit() -> bool:
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def _check_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
+    fix = "Install Java 17 or later, and put it on PATH or set JAVA_HOME to it."
+    if java is None:
+        where = f"in JAVA_HOME ({home})" if home else "on PATH"
+        raise InputError(f"Spark needs Java, and there is none {where}. {fix}")
+    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
+    found = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
+    if found is None or int(found[1]) < 17:
+        raise InputError(f"{java} {f'is Java {found[1]}' if found else 'does not run'}. {fix}")
+
+
+def _local_settings() -> dict[str, str]:
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        # The JVM here mostly moves bytes. A small nursery keeps its footprint small and steady.
+        "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -Xms256m -Xmn96m -XX:TieredStopAtLevel=1",
+    }
+    if os.name == "posix" and len(tempfile.gettempdir()) < 50:  # a socket's path is short
+        settings["spark.python.unix.domain.socket.enabled"] = "true"
+        settings["spark.python.unix.domain.socket.dir"] = tempfile.gettempdir()
+    return settings
+
+
+@contextmanager
+def _stderr_to(log: Path) -> Iterator[None]:
+    """A JVM started in here inherits the log as its standard error, and keeps it."""
+    sys.stderr.flush()
+    saved = os.dup(2)
+    try:
+        with log.open("ab") as file:
+            os.dup2(file.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+
+
+def _launch(master: str | None, log: Path) -> SparkSession:
+    builder = SparkSession.builder.appName("dsfusion").config(map=dict(_DEFAULTS))
+    if _under_spark_submit():
+        from pyspark import SparkConf, SparkContext
+
+        SparkContext._ensure_initialized()  # attaches to spark-submit's JVM, so that its settings show
+        given = SparkConf()
+        if given.get("spark.master", "local").startswith("local"):
+            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        return builder.config("spark.log.level", given.get("spark.log.level", "FATAL")).getOrCreate()
+    _check_java()
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    if master is None and not re.search(r"--master\b", os.environ.get("PYSPARK_SUBMIT_ARGS", "")):
+        master = "local[*]"
+    if master is not None:
+        builder = builder.master(master)
+        if master.startswith("local"):
+            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")  # the host's name need not resolve
+            builder = builder.config(map=dict(_local_settings()))
+    try:
+        with _stderr_to(log):
+            return builder.getOrCreate()
+    except Exception as error:
+        if "Could not parse Master URL" in str(error) or "Master must" in log.read_text(errors="replace"):
+            raise InputError(
+                f"--master {master!r} is not a Spark master. Use local[N], spark://HOST:PORT, yarn or k8s://URL."
+            ) from None
+        raise
+
+
+def refuse_connect(remote: bool) -> None:
+    if remote:
+        raise InputError("Spark Connect has no RDDs, which dsfusion needs: use a classic Spark session.")
+
+
+@contextmanager
+def spark_session(master: str | None, log: Path) -> Iterator[SparkSession]:
+    """The active session if there is one, and otherwise a new one that is stopped at the end."""
+    refuse_connect("SPARK_REMOTE" in os.environ or (master or "").startswith("sc://"))
+    active = SparkSession.getActiveSession()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
+        interrupt = signal.getsignal(signal.SIGINT)
+        spark = active or _launch(master, log)
+        if active is None:
+            # PySpark's own handler calls the JVM, over the very connection that the signal interrupted.
+            signal.signal(signal.SIGINT, interrupt)
+            logging.getLogger().addHandler(logging.FileHandler(log, delay=True))  # Py4J logs to the root
+        try:
+            check_executors(spark)
+            yield spark
+        finally:
+            if active is None:
+                spark.stop()
+
+
+def check_executors(spark: SparkSession) -> None:
+    """Fail now, with the fix, if the executors' Python cannot run dsfusion."""
+    refuse_connect(not hasattr(spark, "_jsc") or type(spark).__module__.startswith("pyspark.sql.connect"))
+
+    def version(_: object) -> str:  # sent by value, so it runs where the package is missing
+        try:
+            import pyarrow  # noqa: F401
+
+            import dsfusion_core.matching
+            import dsfusion_jobs  # noqa: F401
+        except ImportError as error:
+            return f"cannot import {error.name}"
+        return f"has dsfusion {dsfusion_core.__version__}"
+
+    context = spark.sparkContext
+    tasks = min(context.defaultParallelism, 64)
+    try:
+        faults = set(context.parallelize(range(tasks), tasks).map(version).collect())
+    except Exception as error:
+        causes = {
+            "PYTHON_VERSION_MISMATCH": "is another version than the driver's",
+            "Cannot run program": "does not exist",
+            "Error from python worker": "does not start",
+            "ModuleNotFoundError": "lacks a module",
+        }
+        faults = {cause for sign, cause in causes.items() if sign in str(error)}
+        if not faults:
+            raise
+    faults.discard(f"has dsfusion {__version__}")
+    if faults:
+        raise InputError(
+            f"The executors' Python ({context.pythonExec}) {min(faults)}. Set PYSPARK_PYTHON to a Python "
+            f"{sys.version_info.major}.{sys.version_info.minor} that has dsfusion {__version__} on every node."
+        )
+
+
+@contextmanager
+def input_errors() -> Iterator[None]:
+    """Raise an InputError from an executor as itself, without Spark's trace around it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        found = re.search(r"^\s*dsfusion_core\.errors\.InputError: (.*)$", str(error), re.MULTILINE)
+        if found:
+            raise InputError(found[1]) from None
+        raise

@@ -1,0 +1,69 @@
+"""Ways of moving work and blocks between the driver and the executors."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from pyspark import RDD, Broadcast, SparkContext, StorageLevel, TaskContext
+from threadpoolctl import threadpool_limits
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+def map_capped(rdd: "RDD[T]", work: Callable[[Iterable[T]], Iterable[U]]) -> "RDD[U]":
+    """``mapPartitions``, with BLAS held to the task's cores."""
+
+    def capped(items: Iterable[T]) -> Iterator[U]:
+        task = TaskContext.get()
+        with threadpool_limits(limits=max(1, int(task.cpus())) if task else 1):
+            yield from work(items)
+
+    return rdd.mapPartitions(capped)
+
+
+def on_disk(rdd: "RDD[T]") -> "RDD[T]":
+    """Keep blocks on the executors' disks: the page cache makes that fast, and the heap stays small."""
+    return rdd.persist(StorageLevel.DISK_ONLY)
+
+
+def one_partition_at_a_time(rdd: "RDD[T]") -> Iterator[T]:
+    """The items in order, with only one partition on the driver at once."""
+    for partition in range(rdd.getNumPartitions()):
+        yield from rdd.context.runJob(rdd, list, [partition])
+
+
+def by_number(
+    pairs: "RDD[tuple[int, T]]", partitions: int, keys: int | None = None
+) -> "RDD[tuple[int, list[T]]]":
+    """Group by a whole-number key, in rising order within each partition.
+
+    Keys are dealt out in turn or, given their count, in runs that keep them in order throughout.
+    """
+
+    def place(key: int) -> int:
+        return key if keys is None else key * partitions // keys
+
+    def gather(items: Iterable[tuple[int, T]]) -> Iterator[tuple[int, list[T]]]:
+        groups: dict[int, list[T]] = {}
+        for key, item in items:
+            groups.setdefault(key, []).append(item)
+        for key in sorted(groups):
+            yield key, groups.pop(key)
+
+    return pairs.partitionBy(partitions, place).mapPartitions(gather)
+
+
+def partition_count(context: SparkContext, asked: int | None, size: int, most_each: int) -> int:
+    """The partitions asked for, or one for each core; more, in whole waves, if they would be too large."""
+    least = asked or context.defaultParallelism
+    return least * max(1, -(-size // (most_each * least)))
+
+
+@contextmanager
+def shared(context: SparkContext, value: Any) -> Iterator[Broadcast]:
+    broadcast = context.broadcast(value)
+    try:
+        yield broadcast
+    finally:
+        broadcast.destroy()

@@ -1,0 +1,97 @@
+"""Timing, memory and data for the benchmarks. Run them one at a time, with nothing else running."""
+
+import gzip
+import io
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import zipfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+from PIL import Image
+
+DATA = Path(os.environ.get("DSFUSION_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
+
+
+def best_time(work: Callable[[], object], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A job's time less start-up, and the peak resident memory of each kind of process."""
+
+    seconds: float
+    peak_mb: dict[str, float]
+    record: dict
+
+    def __str__(self) -> str:
+        peaks = ", ".join(f"{kind} {size:.0f} MB" for kind, size in self.peak_mb.items())
+        return f"{self.seconds:.1f} s; {peaks}; {self.record['timings']}"
+
+    def against(self, other: "Measured") -> str:
+        peaks = ", ".join(f"{kind} {size / other.peak_mb[kind]:.2f}x" for kind, size in self.peak_mb.items())
+        return f"time {self.seconds / other.seconds:.2f}x; peak memory: {peaks}"
+
+
+def measure_job(*arguments: object, cores: int = 2) -> Measured:
+    """Run a job in a new process that is pinned, with its JVM and workers, to that many cores."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "dsfusion_jobs", *map(str, arguments), "--out", f"{folder}/out"]
+        with open(f"{folder}/console", "w") as console:
+            job = subprocess.Popen(
+                [*command, "--master", f"local[{cores}]"],
+                stdout=console,
+                stderr=console,
+                preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+            )
+        driver, peaks = psutil.Process(job.pid), {"driver": 0.0, "jvm": 0.0, "worker": 0.0}
+        while job.poll() is None:
+            with suppress(psutil.Error, OSError, IndexError):
+                for process in [driver, *driver.children(recursive=True)]:
+                    kind = "driver" if process is driver else "jvm" if process.name() == "java" else "worker"
+                    if kind != "worker" or "pyspark.daemon" in process.cmdline():
+                        peak = Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
+                        peaks[kind] = max(peaks[kind], int(peak) / 1024)
+            time.sleep(0.3)
+        if job.returncode:
+            sys.exit(Path(f"{folder}/console").read_text())
+        record = json.loads(Path(f"{folder}/out/run.json").read_text())
+    return Measured(record["timings"]["work_s"], peaks, record)
+
+
+def mnist() -> tuple[np.ndarray, np.ndarray]:
+    images, labels = (
+        np.frombuffer(gzip.decompress((DATA / "mnist" / name).read_bytes()), np.uint8, offset=offset)
+        for name, offset in (("t10k-images-idx3-ubyte.gz", 16), ("t10k-labels-idx1-ubyte.gz", 8))
+    )
+    return images.reshape(-1, 28, 28), labels
+
+
+def chars74k() -> np.ndarray:
+    """(fonts, digits, 28, 28)"""
+    with zipfile.ZipFile(DATA / "chars74k_digits.zip") as archive:
+        names = sorted(name for name in archive.namelist() if name.endswith(".png"))
+        images = [np.asarray(Image.open(io.BytesIO(archive.read(name))).convert("L")) for name in names]
+    return np.stack(images).reshape(10, -1, 28, 28).swapaxes(0, 1)
+
+
+def choose(parts: dict[str, Callable[[], None]]) -> None:
+    """Run the parts named on the command line, or all of them."""
+    for name in sys.argv[1:] or parts:
+        print(f"## {name}", flush=True)
+        parts[name]()
