@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import signal
 import sys
 import tempfile
@@ -53,7 +54,9 @@ def _perform(module: ModuleType, job: str, settings: JobSettings) -> int:
         failed = True
         with open(log, "a", encoding="utf-8") as file:
             traceback.print_exc(file=file)
-        cause = (str(error).strip().splitlines() or [""])[0]
+        # A worker's error is a whole trace, whose cause is the last line that names an error.
+        causes = re.findall(r"^\w+Error: .*", str(error), re.MULTILINE)[-1:] or str(error).splitlines()
+        cause = causes[0] if causes else ""
         click.echo(f"Error: {job} failed with {type(error).__name__}: {cause}\nThe log is {log}", err=True)
         return 1
     finally:

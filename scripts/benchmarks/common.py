@@ -61,10 +61,10 @@ def measure_job(*arguments: object, cores: int = 2) -> Measured:
             )
         driver, peaks = psutil.Process(job.pid), {"driver": 0.0, "jvm": 0.0, "worker": 0.0}
         while job.poll() is None:
-            with suppress(psutil.Error, OSError, IndexError):
-                for process in [driver, *driver.children(recursive=True)]:
+            for process in [driver, *driver.children(recursive=True)]:
+                with suppress(psutil.Error, OSError, IndexError):
                     kind = "driver" if process is driver else "jvm" if process.name() == "java" else "worker"
-                    if kind != "worker" or "pyspark.daemon" in process.cmdline():
+                    if kind != "worker" or process.cmdline()[2].endswith(".daemon"):
                         peak = Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
                         peaks[kind] = max(peaks[kind], int(peak) / 1024)
             time.sleep(0.3)

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
-from common import DATA, chars74k, choose, mnist
 from PIL import Image, ImageDraw, ImageFont
 from sklearn.neighbors import KNeighborsClassifier
 
+from common import DATA, chars74k, choose, mnist
 from dsfusion_core.matching import match_arrays, salt_and_pepper
 
 Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]

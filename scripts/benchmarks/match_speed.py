@@ -4,10 +4,10 @@ import tempfile
 from functools import partial
 
 import numpy as np
-from common import Measured, best_time, choose, measure_job, mnist
 from sklearn.neighbors import NearestNeighbors
 from threadpoolctl import threadpool_limits
 
+from common import Measured, best_time, choose, measure_job, mnist
 from dsfusion_core.matching.correlation import standardise
 from dsfusion_core.matching.library import Query
 from dsfusion_core.matching.sources import Sources

@@ -58,9 +58,15 @@ def _by_shape(head: str, header: bool) -> Dialect | None:
         return None
     *_, width, delimiter, rows = max(options, key=lambda option: option[:3])
     least = min(2, max(_filled(cells) for *_, cells in rows))
-    before, through, cells = next(
-        (row for row in rows if len(row[2]) >= width - 1 and _filled(row[2]) >= least), rows[0]
-    )
+    first = next((k for k, row in enumerate(rows) if len(row[2]) >= width and _filled(row[2]) >= least), 0)
+    if (
+        header
+        and first
+        and rows[first - 1][1] == rows[first][0]
+        and _filled(rows[first - 1][2]) == width - 1 > 1
+    ):
+        first -= 1  # a header one cell short: the rows end in a delimiter, or start with a name
+    before, through, cells = rows[first]
     if header:
         return Dialect(delimiter, tuple(cells), through)
     return Dialect(delimiter, tuple(str(k + 1) for k in range(width)), before)

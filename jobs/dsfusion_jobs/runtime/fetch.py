@@ -4,7 +4,6 @@ import posixpath
 import re
 from collections.abc import Iterator
 from typing import TypeVar
-from urllib.parse import unquote
 
 from pyspark import RDD
 from pyspark.sql import SparkSession
@@ -54,7 +53,7 @@ def fetch(
     index = context.broadcast(places)
 
     def address(row: tuple[str, bytes]) -> Iterator[tuple[int, tuple[int, object]]]:
-        for number, position in index.value[_without_scheme(unquote(row[0]))]:
+        for number, position in index.value[_without_scheme(row[0])]:
             yield number, (position, bytes(row[1]))
 
     def assemble(group: tuple[int, list]) -> tuple[Plan, list[bytes]]:

@@ -112,7 +112,9 @@ class SparkLibrary(Library):
 
     def draw(self, count: int, seed: int) -> Sources:
         last = self.blocks.flatMap(lambda block: lots(block.names, seed).tolist()).takeOrdered(count)[-1]
-        chosen = self.blocks.map(lambda block: block.select(lots(block.names, seed) <= last)).filter(len)
+        chosen = self.blocks.map(lambda block: block.select(lots(block.names, seed) <= last)).filter(
+            lambda block: len(block) > 0
+        )
         return _join(
             [(part.templates, part.classes, part.row_names) for part in chosen.collect()], self.frame
         )

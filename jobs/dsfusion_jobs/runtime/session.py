@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from pyspark.sql import SparkSession
 
@@ -48,6 +49,8 @@ def _local_settings() -> dict[str, str]:
         # The JVM here mostly moves bytes. A small nursery keeps its footprint small and steady.
         "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -Xms256m -Xmn96m -XX:TieredStopAtLevel=1",
     }
+    if os.environ["PYSPARK_PYTHON"] == sys.executable:
+        settings["spark.python.daemon.module"] = "dsfusion_jobs.runtime.daemon"
     if os.name == "posix" and len(tempfile.gettempdir()) < 50:  # a socket's path is short
         settings["spark.python.unix.domain.socket.enabled"] = "true"
         settings["spark.python.unix.domain.socket.dir"] = tempfile.gettempdir()
@@ -68,6 +71,12 @@ def _stderr_to(log: Path) -> Iterator[None]:
         os.close(saved)
 
 
+def _set_log_level(jvm: Any, level: str) -> None:
+    """Spark applies spark.log.level only after its first few lines."""
+    log4j = jvm.org.apache.logging.log4j
+    log4j.core.config.Configurator.setRootLevel(log4j.Level.toLevel(level))
+
+
 def _launch(master: str | None, log: Path) -> SparkSession:
     builder = SparkSession.builder.appName("dsfusion").config(map=dict(_DEFAULTS))
     if _under_spark_submit():
@@ -77,7 +86,9 @@ def _launch(master: str | None, log: Path) -> SparkSession:
         given = SparkConf()
         if given.get("spark.master", "local").startswith("local"):
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        return builder.config("spark.log.level", given.get("spark.log.level", "FATAL")).getOrCreate()
+        level = given.get("spark.log.level", "FATAL")
+        _set_log_level(SparkContext._jvm, level)
+        return builder.config("spark.log.level", level).getOrCreate()
     _check_java()
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if master is None and not re.search(r"--master\b", os.environ.get("PYSPARK_SUBMIT_ARGS", "")):

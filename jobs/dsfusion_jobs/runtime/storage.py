@@ -13,7 +13,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
@@ -114,7 +114,7 @@ class Storage:
 
     def __init__(self, spark: SparkSession) -> None:
         # PySpark has no public handle on Hadoop's file systems.
-        self._jvm: Any = spark.sparkContext._jvm
+        self._jvm = cast(Any, spark.sparkContext._jvm)
         self._conf = spark.sparkContext._jsc.hadoopConfiguration()
         self._path = self._jvm.org.apache.hadoop.fs.Path
         self._default_is_local = self._conf.get("fs.defaultFS").startswith("file:")

@@ -1,0 +1,87 @@
+import json
+import os
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+from dsfusion_jobs.cli import invoke
+from dsfusion_jobs.runtime.session import spark_session
+from dsfusion_jobs.runtime.storage import Storage
+
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("DSFUSION_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the real data is absent; set DSFUSION_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    with spark_session("local[2]", tmp_path_factory.mktemp("spark") / "spark.log") as session:
+        hadoop = session.sparkContext._jsc.hadoopConfiguration()
+        hadoop.set("fs.viewfs.mounttable.lab.link./data", tmp_path_factory.getbasetemp().as_uri())
+        yield session
+
+
+@pytest.fixture(scope="session")
+def storage(spark):
+    return Storage(spark)
+
+
+@pytest.fixture(scope="session")
+def mounted(tmp_path_factory):
+    """The viewfs:// spelling of a temporary path, which Python's open cannot read."""
+    return lambda path: f"viewfs://lab/data/{Path(path).relative_to(tmp_path_factory.getbasetemp())}"
+
+
+@dataclass
+class Result:
+    status: int
+    out: Path
+    stdout: str
+    stderr: str
+
+    def table(self, name):
+        assert self.status in (0, 3), self.stderr
+        return pq.read_table(self.out / f"{name}.parquet").to_pandas()
+
+    @property
+    def record(self):
+        assert self.status in (0, 3), self.stderr
+        return json.loads((self.out / "run.json").read_text())
+
+    @property
+    def report(self):
+        return (self.out / "report.html").read_text()
+
+    def refused(self, *words):
+        """Whether this is exit status 2, with one plain message that has these words."""
+        assert self.status == 2, self.stderr
+        message = self.stderr[self.stderr.index("Error: ") :]
+        assert message.count("\n") == 1, message
+        for word in words:
+            assert str(word) in message
+        return True
+
+
+@pytest.fixture
+def dsfusion(spark, tmp_path, capsys):
+    """Run a command line in the shared session. Keywords become flags."""
+    numbers = count()
+
+    def run(*arguments, out=None, **flags):
+        out = out or tmp_path / f"out{next(numbers)}"
+        for name, value in flags.items():
+            arguments += ("--" + name.replace("_", "-"), *([] if value is True else [value]))
+        capsys.readouterr()
+        status = invoke([*map(str, arguments), "--out", str(out)])
+        return Result(status, Path(out), *capsys.readouterr())
+
+    return run
