@@ -24,6 +24,11 @@ def compiled(function: Function) -> Function:
     return _compile(function, False)
 
 
+def inlined(function: Function) -> Function:
+    """Compile into each caller, for a step of an inner loop that takes arrays."""
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
 def vectorised(function: Function) -> Function:
     """Compile with leave to reorder sums."""
     return _compile(function, _REORDER)

@@ -1,4 +1,4 @@
-"""Choose a recipe, a power and a gain from the templates alone, by holding sources out."""
+"""Hold sources out to choose a recipe, a power and a gain, and to calibrate: all from the templates alone."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -9,10 +9,11 @@ from scipy.special import expit, log_softmax
 
 from dsfusion_core.errors import check_choice
 from dsfusion_core.matching.library import Library, Query, lots
-from dsfusion_core.matching.method import MOST_STATE_VALUES, Method
+from dsfusion_core.matching.method import MOST_STATE_VALUES, Method, support
 from dsfusion_core.matching.recipes import PLAIN, Recipe, fit_recipes
-from dsfusion_core.matching.sharpened import support
 from dsfusion_core.matching.sources import Sources
+from dsfusion_core.matching.tally import Tally
+from dsfusion_core.matching.trust import Calibration, Examples, standing
 from dsfusion_core.matching.views import noise_share
 
 METHODS = ("auto", "paper")
@@ -29,15 +30,15 @@ _DENOISED_EDGES_HANDICAP = 0.8
 
 @dataclass(frozen=True)
 class _Trial:
-    """How held-out templates of known class fared: their support (probes, classes) at gain 1."""
+    """How held-out templates of known class fared: their support (probes, classes) and best correlation."""
 
     support: np.ndarray
+    strength: np.ndarray
     truth: np.ndarray
     handicap: float = 1.0
 
     def _margins(self) -> np.ndarray:
-        logs = np.log(np.maximum(self.support, 1e-300))
-        rows = np.arange(len(self.truth))
+        logs, rows = standing(self.support, None), np.arange(len(self.truth))
         own = logs[rows, self.truth]
         logs[rows, self.truth] = -np.inf
         return own - logs.max(axis=1)
@@ -48,8 +49,8 @@ class _Trial:
         misses = expit(-margins / max(0.05 * np.median(np.abs(margins)), 1e-12))
         return self.handicap * float(np.where(margins == 0, 1.0, misses).mean())
 
-    def method(self, recipe: Recipe, power: int) -> Method:
-        """With the gain under which the normalised plausibilities best predict the truth."""
+    def _gain(self) -> float:
+        """The gain under which the normalised plausibilities best predict the truth."""
         count = len(self.truth)
         doubt = 1 / (count + 2)  # Laplace's rule, so that a faultless trial gives a finite gain
 
@@ -57,89 +58,127 @@ class _Trial:
             logs = log_softmax(np.exp(log_gain) * self.support, axis=1)
             return float(-(1 - doubt) * logs[np.arange(count), self.truth].mean() - doubt * logs.mean())
 
-        gain = float(np.exp(minimize_scalar(loss, bounds=(0, 9), method="bounded").x))
-        return Method(recipe, power, round(gain, 2), float(np.mean(self._margins() > 0)))
+        return round(float(np.exp(minimize_scalar(loss, bounds=(0, 9), method="bounded").x)), 2)
+
+    def method(self, recipe: Recipe, power: int | None) -> Method:
+        decided = self.support.any(axis=1)
+        examples = Examples.of(
+            standing(self.support[decided], power), self.strength[decided], self.truth[decided]
+        )
+        gain = 1.0 if power is None else self._gain()
+        return Method(recipe, power, gain, float(np.mean(self._margins() > 0)), Calibration.fit(examples))
 
 
-def _probe_rows(held: Sources, most: int) -> np.ndarray:
-    count = len(held.classes)
-    return np.sort(np.random.default_rng(0).permutation(count)[:most])
+Trials = dict[int | None, _Trial]
+"""By power; None is the published mapping."""
 
 
-def _cross_validate(sample: Sources, classes: int, seed: int) -> dict[tuple[str, int], _Trial]:
-    fold = np.argsort(np.argsort(lots(sample.names, seed))) % _FOLDS
-    wanted = min(_PROBES, MOST_STATE_VALUES // classes)
-    parts, truths, handicaps = defaultdict(list), [], {}
-    for k in range(min(_FOLDS, len(sample))):
-        training, held = sample.select(fold != k), sample.select(fold == k)
-        rows = _probe_rows(held, wanted)
-        rows = rows[np.isin(held.classes[rows], training.classes)]
-        if len(rows) == 0:
-            continue
-        for recipe, described in fit_recipes(training, classes):
-            handicaps[recipe.name] = _DENOISED_EDGES_HANDICAP if recipe.edges and recipe.denoiser else 1.0
-            query = Query(recipe.candidates(held.templates[rows]), classes, recipe.powers)
-            for power, tally in zip(recipe.powers, query([described]), strict=True):
-                parts[recipe.name, power].append(support(tally, power))
-        truths.append(held.classes[rows])
-        if sum(map(len, truths)) >= wanted:
-            break
+def _trials(recipe: Recipe, powers: tuple[int, ...], tallies: list[Tally], truth: np.ndarray) -> Trials:
+    handicap = _DENOISED_EDGES_HANDICAP if recipe.edges and recipe.denoiser else 1.0
     return {
-        key: _Trial(np.concatenate(found), np.concatenate(truths), handicaps[key[0]])
-        for key, found in parts.items()
-        if len(found) == len(truths)
+        power: _Trial(support(tally, power), tally.best.max(axis=0).astype(float), truth, handicap)
+        for power, tally in zip(powers or (None,), tallies, strict=True)
     }
 
 
-def _best(trials: dict[int, _Trial], recipe: Recipe) -> Method:
+def _pooled(parts: list[_Trial]) -> _Trial:
+    columns = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("support", "strength", "truth")
+    )
+    support, strength, truth = columns
+    return _Trial(support, strength, truth, parts[0].handicap)
+
+
+def _probe_rows(held: Sources, classes: int) -> np.ndarray:
+    most = min(_PROBES, MOST_STATE_VALUES // classes)
+    return np.sort(np.random.default_rng(0).permutation(len(held.classes))[:most])
+
+
+def _rank(sources: Sources, seed: int) -> np.ndarray:
+    return np.argsort(np.argsort(lots(sources.names, seed)))
+
+
+def _cross_validate(sample: Sources, classes: int, seed: int, published: bool) -> dict[str, Trials]:
+    """Every recipe's trials, over as many folds as give enough probes."""
+    fold, probes, folds = _rank(sample, seed) % _FOLDS, 0, 0
+    parts: dict[str, list[Trials]] = defaultdict(list)
+    for k in range(min(_FOLDS, len(sample))):
+        training, held = sample.select(fold != k), sample.select(fold == k)
+        rows = _probe_rows(held, classes)
+        rows = rows[np.isin(held.classes[rows], training.classes)]
+        if len(rows) == 0:
+            continue
+        for recipe, described in [(PLAIN, training)] if published else fit_recipes(training, classes):
+            query = Query(
+                recipe.candidates(held.templates[rows]), classes, () if published else recipe.powers
+            )
+            parts[recipe.name].append(_trials(recipe, query.powers, query([described]), held.classes[rows]))
+        probes, folds = probes + len(rows), folds + 1
+        if probes >= min(_PROBES, MOST_STATE_VALUES // classes):
+            break
+    return {
+        name: {
+            power: _pooled([f[power] for f in found]) for power in found[0] if all(power in f for f in found)
+        }
+        for name, found in parts.items()
+        if len(found) == folds
+    }
+
+
+def _probe(library: Library, recipe: Recipe, powers: tuple[int, ...], held: Sources) -> Trials:
+    """Against all the other sources, since the best power and the accuracy rise with their number."""
+    rows = _probe_rows(held, len(library.frame))
+    query = Query(recipe.candidates(held.templates[rows]), len(library.frame), powers, without=held.names)
+    return _trials(recipe, powers, library.ask(recipe, query), held.classes[rows])
+
+
+def _best(trials: Trials, recipe: Recipe) -> Method:
     power = min(trials, key=lambda p: trials[p].error())
     return trials[power].method(recipe, power)
 
 
-def _retuned(library: Library, recipe: Recipe, held: Sources) -> Method:
-    """The best power rises with the number of sources, so choose it again against all of them."""
-    classes = len(library.frame)
-    rows = _probe_rows(held, MOST_STATE_VALUES // classes)
-    query = Query(recipe.candidates(held.templates[rows]), classes, recipe.powers, without=held.names)
-    tallies = zip(recipe.powers, library.ask(recipe, query), strict=True)
-    return _best(
-        {power: _Trial(support(tally, power), held.classes[rows]) for power, tally in tallies}, recipe
-    )
-
-
-def _draw(library: Library, seed: int) -> tuple[Sources, Sources | None] | None:
-    """Sources to fit to and, from a library too large to use whole, others to probe it with."""
+def _sample_sizes(library: Library) -> tuple[int, int]:
+    """How many sources to fit to and, in a library too large to use whole, how many others to probe it with."""
     size = library.templates / library.sources
-    room = int(_SAMPLE_VALUES / np.prod(library.shape) / size)
-    if min(room, library.sources) < 2:
-        return None
+    room = min(library.sources, int(_SAMPLE_VALUES / np.prod(library.shape) / size))
     fitting, probing = max(_FOLDS, int(_SAMPLE / size)), int(np.ceil(_PROBES / size))
     if library.sources <= min(room, fitting + 2 * probing) or room < _FOLDS:
-        return library.draw(room, seed), None
+        return room, 0
     probing = min(probing, room // _FOLDS)
-    drawn = library.draw(min(fitting + probing, room), seed)
-    order = np.argsort(np.argsort(lots(drawn.names, seed)))
-    return drawn.select(order >= probing), drawn.select(order < probing)
+    return min(fitting, room - probing), probing
+
+
+def _fit_published(library: Library, fitting: int, probing: int, seed: int) -> Method:
+    if probing:
+        return _best(_probe(library, PLAIN, (), library.draw(probing, seed)), PLAIN)
+    trials = _cross_validate(library.draw(fitting, seed), len(library.frame), seed, published=True)
+    return _best(trials[PLAIN.name], PLAIN) if trials else Method()
+
+
+def _fit_auto(library: Library, fitting: int, probing: int, seed: int) -> Method:
+    drawn, classes = library.draw(fitting + probing, seed), len(library.frame)
+    is_probe = _rank(drawn, seed) < probing
+    sample = drawn.select(~is_probe)
+    trials = _cross_validate(sample, classes, seed, published=False)
+    if not trials:
+        return _UNTUNED
+    winner = min(trials, key=lambda name: min(trial.error() for trial in trials[name].values()))
+    recipe = next(
+        (found for found, _ in fit_recipes(sample, classes, only=winner) if found.name == winner), PLAIN
+    )
+    method = _best(
+        _probe(library, recipe, recipe.powers, drawn.select(is_probe)) if probing else trials[recipe.name],
+        recipe,
+    )
+    if not recipe.edges or recipe.denoiser:
+        return method
+    limit = max(_NOISE_LIMIT, float(np.quantile(noise_share(sample.templates), 0.99)))
+    return replace(method, fallback=_best(trials[PLAIN.name], PLAIN), noise_limit=limit)
 
 
 def fit_method(library: Library, name: str, seed: int) -> Method:
     check_choice("method", name, METHODS)
-    if name == "paper":
-        return Method()
-    drawn = _draw(library, seed)
-    classes = len(library.frame)
-    trials = _cross_validate(drawn[0], classes, seed) if drawn else {}
-    if not drawn or not trials:
-        return _UNTUNED
-    sample, held = drawn
-
-    def tuned(recipe: Recipe) -> Method:
-        return _best({power: trial for (of, power), trial in trials.items() if of == recipe.name}, recipe)
-
-    winner, _ = min(trials, key=lambda key: trials[key].error())
-    recipe = next(found for found, _ in fit_recipes(sample, classes, only=winner) if found.name == winner)
-    method = tuned(recipe) if held is None else _retuned(library, recipe, held)
-    if not recipe.edges or recipe.denoiser:
-        return method
-    limit = max(_NOISE_LIMIT, float(np.quantile(noise_share(sample.templates), 0.99)))
-    return replace(method, fallback=tuned(PLAIN), noise_limit=limit)
+    fitting, probing = _sample_sizes(library)
+    if fitting < 2:
+        return Method() if name == "paper" else _UNTUNED
+    return (_fit_published if name == "paper" else _fit_auto)(library, fitting, probing, seed)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dsfusion_core.matching.auto import fit_method
 from dsfusion_core.matching.library import MemoryLibrary, Query
+from dsfusion_core.matching.method import Method
 from dsfusion_core.matching.noise import salt_and_pepper
 from dsfusion_core.matching.sharpened import NEAREST
 from dsfusion_core.matching.sources import Sources
@@ -62,7 +63,7 @@ class Experiment:
             (condition.sources, condition.noise, condition.trial),
         )
         for name in self.methods:
-            method = fit_method(library, name, self.seed)
+            method = Method() if name == "paper" else fit_method(library, name, self.seed)
             matches = method.match(library, method.describe(candidates))
             right = matches.labels == self.truth
             sums = (

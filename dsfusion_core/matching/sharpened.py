@@ -7,7 +7,6 @@ The factor c is the same for all of a candidate's sources, so it is applied afte
 
 import numpy as np
 
-from dsfusion_core.belief import SingletonEvidence
 from dsfusion_core.compiled import vectorised
 from dsfusion_core.matching.correlation import tiles
 from dsfusion_core.matching.sources import Sources
@@ -70,7 +69,7 @@ def sharpened_tallies(
     return [Tally(weights, empty.log_frame, empty.best, empty.voters, empty.sources) for weights in sums]
 
 
-def support(tally: Tally, power: int) -> np.ndarray:
+def sharpened_support(tally: Tally, power: int) -> np.ndarray:
     """(candidates, classes) weights at gain 1: they sum to the square of the best correlation.
 
     So a candidate that resembles no template gets little evidence, however the templates rank.
@@ -83,7 +82,3 @@ def support(tally: Tally, power: int) -> np.ndarray:
     total = weights.sum(axis=1, keepdims=True)
     strength = best.max(axis=1, keepdims=True) ** 2
     return weights / np.where(total > 0, total, 1.0) * strength
-
-
-def sharpened_evidence(tally: Tally, power: int, gain: float) -> SingletonEvidence:
-    return SingletonEvidence.from_support(gain * support(tally, power))

@@ -26,6 +26,7 @@ __all__ = ["main"]
 JOBS = {
     "match": "dsfusion_jobs.match.job",
     "robustness": "dsfusion_jobs.robustness",
+    "combine": "dsfusion_jobs.combine.job",
     "demo": "dsfusion_jobs.demo",
 }
 

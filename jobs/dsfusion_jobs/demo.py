@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dsfusion_core.seeds import generator
 from dsfusion_jobs import robustness
+from dsfusion_jobs.combine import job as combine
 from dsfusion_jobs.match import job as match
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import JobSettings
@@ -37,7 +39,25 @@ def _robustness(run: Run, common: dict[str, Any]) -> None:
     )
 
 
-DEMOS: dict[str, Callable[[Run, dict[str, Any]], None]] = {"match": _match, "robustness": _robustness}
+def _combine(run: Run, common: dict[str, Any]) -> None:
+    """Simulated: five sensors classify 300 objects. Radar cannot tell birds from drones; one is miswired."""
+    labels, random = ["bird", "drone", "plane"], generator(common["seed"], "demo")
+    lines = ["item,source,focal,mass"]
+    for item, truth in enumerate(random.integers(3, size=300)):
+        for sensor in ("camera", "infrared", "microphone", "radar", "miswired"):
+            seen = (truth + (sensor == "miswired") + (random.random() < 0.15) * random.integers(1, 3)) % 3
+            focal = "bird|drone" if sensor == "radar" and seen < 2 else labels[seen]
+            mass = round(random.uniform(0.2, 0.8), 2)
+            lines += [f"object-{item:03d},{sensor},{f},{m:.2f}" for f, m in ((focal, mass), ("*", 1 - mass))]
+    run.warn("The evidence in this demo is simulated.")
+    combine.run(run, combine.Settings(**common, evidence=[run.spool("\n".join(lines).encode()).path]))
+
+
+DEMOS: dict[str, Callable[[Run, dict[str, Any]], None]] = {
+    "match": _match,
+    "robustness": _robustness,
+    "combine": _combine,
+}
 
 
 def run(run: Run, settings: Settings) -> None:

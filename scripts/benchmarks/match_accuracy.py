@@ -1,4 +1,4 @@
-"""Accuracy of match beside the nearest neighbour by correlation. Parts: noise, fonts, others."""
+"""Accuracy of match beside the nearest neighbour by correlation. Parts: noise, fonts, others, trust."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 from common import DATA, chars74k, choose, mnist
 from dsfusion_core.matching import match_arrays, salt_and_pepper
+from dsfusion_core.reliability import Reliability
 
 Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -104,5 +105,29 @@ def others() -> None:
         )
 
 
+def trust() -> None:
+    """Calibration error of belief and of confidence; coverage and mean size of the 95% sets."""
+    for name, (templates, labels, candidates, truth) in real_splits().items():
+        for method in ("auto", "paper"):
+            held_out = match_arrays(templates, labels, candidates, method=method), truth
+            known, unknown = np.array_split(np.random.default_rng(0).permutation(len(truth)), 2)
+            calibration = candidates[known], truth[known]
+            given = (
+                match_arrays(templates, labels, candidates[unknown], method=method, calibration=calibration),
+                truth[unknown],
+            )
+            for source, (found, true) in (("templates", held_out), ("half the candidates", given)):
+                errors = (
+                    Reliability.of(stated, found.labels == true).error
+                    for stated in (found.belief, found.confidence)
+                )
+                sets = found.prediction_sets(0.95)
+                covered = sets[np.arange(len(true)), true].mean()
+                figures = " | ".join(
+                    [*(f"{error:.3f}" for error in errors), f"{covered:.1%}", f"{sets.sum(1).mean():.2f}"]
+                )
+                print(f"| {name} | {method} | {source} | {figures} |", flush=True)
+
+
 if __name__ == "__main__":
-    choose({"noise": noise, "fonts": fonts, "others": others})
+    choose({"noise": noise, "fonts": fonts, "others": others, "trust": trust})

@@ -112,3 +112,24 @@ def test_from_a_users_session(spark):
         match_templates(known.union(known), unknown)
     with pytest.raises(InputError, match="no column 'label'"):
         match_templates(unknown, unknown)
+
+
+def test_confidence_and_prediction_sets(dsfusion, tmp_path):
+    templates, candidates, known = glyphs(30), glyphs(100, seed=1, noise=8), glyphs(100, seed=2, noise=8)
+    paths = {"templates": templates, "candidates": candidates, "calibration": known}
+    paths = {name: save_npz(tmp_path / f"{name}.npz", *arrays) for name, arrays in paths.items()}
+    result = dsfusion("match", **paths, coverage=0.95)
+    found, expected = result.table("matches"), match_arrays(*templates, candidates[0], calibration=known)
+    np.testing.assert_allclose(found.confidence, expected.confidence, atol=1e-3)
+    sets = [set("abc" if text == "*" else text.split("|")) for text in found.prediction_set]
+    assert (
+        [len(labels) for labels in sets]
+        == found.set_size.tolist()
+        == expected.prediction_sets().sum(axis=1).tolist()
+    )
+    assert result.record["results"]["coverage"] == np.mean(
+        [t in s for t, s in zip(found.truth, sets, strict=True)]
+    )
+    assert "How far to trust it" in result.report
+    alone = save_npz(tmp_path / "one.npz", *glyphs(1))
+    assert dsfusion("match", templates=alone, candidates=alone, coverage=0.9).refused("--calibration")

@@ -49,7 +49,7 @@ class Table:
         return self.data.column_names
 
     def place(self, row: int) -> str:
-        return f"{self.path}, {self.unit} {self.places[row]}"
+        return f"{self.path}, {self.unit} {self.places[row]}" if self.unit else self.path
 
     def has(self, name: str) -> bool:
         return any(key(found) == key(name) for found in self.names)
@@ -219,14 +219,21 @@ def is_parquet(storage: Storage, path: str) -> bool:
         return stream.read(4) == b"PAR1"
 
 
+@contextmanager
+def parquet_faults(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"{path} is not readable Parquet ({cause}). Write it again.") from None
+
+
 def read_table(storage: Storage, path: str, required: Sequence[str] = (), header: bool = True) -> Table:
     """A whole table, on the driver. With no header, its columns are called 1, 2, 3 and so on."""
     files = table_files(storage, path)
     if is_parquet(storage, files[0].path):
-        try:
+        with parquet_faults(path):
             data = pa.concat_tables(pq.read_table(pa.py_buffer(storage.read(file.path))) for file in files)
-        except (pa.ArrowException, OSError) as error:
-            raise InputError(f"{path} is not readable Parquet ({error}). Write it again.") from None
         check_required(path, data.column_names, required)
         return Table(path, data, np.arange(1, len(data) + 1), "row")
     if len(files) > 1:

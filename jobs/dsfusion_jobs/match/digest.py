@@ -10,6 +10,7 @@ from dsfusion_core.matching import Matches
 from dsfusion_core.matching.correlation import standardise
 from dsfusion_core.matching.method import Method
 from dsfusion_core.matching.sources import Sources
+from dsfusion_core.reliability import Reliability
 from dsfusion_jobs.runtime.library import Block, SparkLibrary
 from dsfusion_jobs.runtime.tasks import map_capped
 
@@ -30,7 +31,10 @@ class Doubtful:
 
 
 class Digest:
-    def __init__(self) -> None:
+    def __init__(self, coverage: float | None) -> None:
+        self.coverage = coverage
+        self.covered = self.set_members = 0
+        self.reliability = dict.fromkeys(("confidence", "belief"), Reliability.of(np.empty(0), np.empty(0)))
         self.count = self.undecided = self.right = 0
         self.belief_sum = self.uncertainty_sum = 0.0
         self.confusion: Counter[tuple[str | None, str | None]] = Counter()
@@ -48,6 +52,14 @@ class Digest:
         self.undecided += int((~decided).sum())
         self.belief_sum += float(matches.belief.sum())
         self.uncertainty_sum += float(matches.uncertainty.sum())
+        self.reliability["confidence"] += Reliability.of(matches.confidence, right)
+        self.reliability["belief"] += Reliability.of(matches.belief[decided], right[decided])
+        if self.coverage is not None:
+            sets = matches.prediction_sets(self.coverage)
+            self.set_members += int(sets.sum())
+            self.covered += (
+                0 if block.labels is None else int(sets[block.labels[:, None] == matches.frame].sum())
+            )
 
         lot = block.index * 0.6180339887498949 % 1  # the golden ratio spreads any run of indices evenly
         points = np.vstack([self.points, np.column_stack([lot, matches.belief, matches.uncertainty, right])])

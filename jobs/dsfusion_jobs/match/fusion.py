@@ -7,7 +7,7 @@ import pyarrow as pa
 from pyspark import RDD
 
 from dsfusion_core.matching import Matches
-from dsfusion_core.matching.method import Described, Method
+from dsfusion_core.matching.method import Described, Method, examples
 from dsfusion_jobs.runtime.library import Block, SparkLibrary
 from dsfusion_jobs.runtime.tasks import map_capped, on_disk, one_partition_at_a_time
 
@@ -24,6 +24,9 @@ SCHEMA = pa.schema(
         ("uncertainty", pa.float64()),
         ("conflict", pa.float64()),
         ("conflict_per_source", pa.float64()),
+        ("confidence", pa.float64()),
+        ("prediction_set", pa.string()),
+        ("set_size", pa.int64()),
         ("truth", pa.string()),
     ]
 )
@@ -62,7 +65,14 @@ def match_blocks(
     described.unpersist()
 
 
-def as_table(block: Block, matches: Matches, sources: int) -> pa.Table:
+def calibrated(library: SparkLibrary, method: Method, labelled: "RDD[Block]") -> Method:
+    """The method, with its confidence and prediction sets learned from a calibration set."""
+    batches = match_blocks(library, method, labelled)
+    return method.calibrated([examples(matches, np.asarray(block.labels)) for block, matches in batches])
+
+
+def as_table(block: Block, matches: Matches, sources: int, coverage: float | None) -> pa.Table:
+    sets = None if coverage is None else matches.prediction_sets(coverage)
     columns = [
         block.index,
         block.index.astype(str) if block.names is None else block.names,
@@ -72,6 +82,11 @@ def as_table(block: Block, matches: Matches, sources: int) -> pa.Table:
         matches.uncertainty,
         matches.conflict,
         matches.conflict / sources,
+        pa.array(matches.confidence, from_pandas=True),
+        [None] * len(block)
+        if sets is None
+        else ["*" if row.all() else "|".join(matches.frame[row]) for row in sets],
+        [None] * len(block) if sets is None else sets.sum(axis=1),
         pa.nulls(len(block), pa.string()) if block.labels is None else block.labels,
     ]
     return pa.table(columns, schema=SCHEMA)

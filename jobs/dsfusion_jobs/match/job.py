@@ -1,24 +1,65 @@
 """Match candidates against sources of templates."""
 
+import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import Annotated, Literal
 
 import pyarrow as pa
 from pydantic import Field
 
+from dsfusion_core import InputError
 from dsfusion_core.matching.auto import fit_method
-from dsfusion_jobs.formats.templates import TemplateSettings, read_inputs
+from dsfusion_core.matching.method import UNCALIBRATED, Method
+from dsfusion_jobs.formats.templates import TemplateSettings, open_candidates, read_inputs
 from dsfusion_jobs.match.digest import Digest
-from dsfusion_jobs.match.fusion import SCHEMA, as_table, match_blocks
+from dsfusion_jobs.match.fusion import SCHEMA, as_table, calibrated, match_blocks
 from dsfusion_jobs.match.report import sections
 from dsfusion_jobs.reports.page import facts, write_report
+from dsfusion_jobs.runtime.library import SparkLibrary
 from dsfusion_jobs.runtime.run import Run
+from dsfusion_jobs.runtime.settings import INPUT
 
 
 class Settings(TemplateSettings):
     method: Literal["auto", "paper"] = Field(
         "auto", description="auto tunes itself on the templates; paper is Napoli's published mapping."
     )
+    coverage: float | None = Field(
+        None, gt=0, lt=1, description="Add sets that hold the true class this often."
+    )
+    calibration: Annotated[str | None, INPUT] = Field(
+        None,
+        description="Labelled examples like the candidates, to learn confidence from. [default: held-out templates]",
+    )
+    calibration_labels: Annotated[str | None, INPUT] = Field(
+        None, description="Their labels, if they carry none."
+    )
+
+
+def _fit(run: Run, settings: Settings, library: SparkLibrary) -> Method:
+    method = fit_method(library, settings.method, settings.seed)
+    if settings.calibration is not None:
+        known = open_candidates(
+            run, settings.calibration, settings.calibration_labels, settings.layout, library.frame
+        )
+        if known.labels is None:
+            raise InputError(f"{settings.calibration} has no labels. Pass --calibration-labels.")
+        method = calibrated(library, method, known.load(run, library.shape, "calibration"))
+    elif settings.calibration_labels is not None:
+        raise InputError("--calibration-labels needs --calibration, the examples that they label.")
+    elif method.recipe.edges and method.recipe.denoiser:
+        run.warn(
+            "The templates are noisy, so confidence is too low for cleaner candidates. --calibration corrects it."
+        )
+    if method.calibration is None:
+        if settings.coverage is not None:
+            raise InputError(f"--coverage cannot be met: {UNCALIBRATED}. Pass --calibration.")
+        run.warn(f"Confidence is null: {UNCALIBRATED}.")
+    elif settings.coverage is not None and method.calibration.widest_gap(settings.coverage) == math.inf:
+        run.warn(
+            f"{len(method.calibration.gaps):,} examples are too few for this --coverage, so every set is *."
+        )
+    return method
 
 
 def _conclude(run: Run, digest: Digest, labelled: bool) -> None:
@@ -27,6 +68,9 @@ def _conclude(run: Run, digest: Digest, labelled: bool) -> None:
         "accuracy": digest.right / digest.count if labelled else None,
         "mean_belief": digest.belief_sum / digest.count,
         "mean_uncertainty": digest.uncertainty_sum / digest.count,
+        "calibration_error": digest.reliability["confidence"].error if labelled else None,
+        "coverage": digest.covered / digest.count if labelled and digest.coverage else None,
+        "mean_set_size": digest.set_members / digest.count if digest.coverage else None,
     }
     outcome = (
         f"accuracy {digest.right / digest.count:.2%}"
@@ -43,16 +87,16 @@ def _conclude(run: Run, digest: Digest, labelled: bool) -> None:
 
 def run(run: Run, settings: Settings) -> None:
     inputs = read_inputs(run, settings)
-    library, digest = inputs.library, Digest()
-    with run.step("fit", "Choosing the mapping from the templates"):
-        method = fit_method(library, settings.method, settings.seed)
+    library, digest = inputs.library, Digest(settings.coverage)
+    with run.step("fit", "Tuning and calibrating"):
+        method = _fit(run, settings, library)
     with run.step("fuse", "Fusing") as tell:
 
         def tables() -> Iterator[pa.Table]:
             for block, matches in match_blocks(library, method, inputs.candidates):
                 digest.add(block, matches)
                 tell(f"{digest.count:,} of {run.counts['candidates']:,} candidates")
-                yield as_table(block, matches, library.sources)
+                yield as_table(block, matches, library.sources, settings.coverage)
 
         run.write_blocks("matches", SCHEMA, tables())
     run.results |= method.summary()

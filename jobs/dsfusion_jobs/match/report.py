@@ -4,7 +4,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dsfusion_jobs.match.digest import Digest
-from dsfusion_jobs.reports.figures import RIGHT, WRONG, belief_against_uncertainty, confusion, figure, shorten
+from dsfusion_jobs.reports.figures import (
+    RIGHT,
+    WRONG,
+    belief_against_uncertainty,
+    confusion,
+    figure,
+    shorten,
+    trust,
+)
 from dsfusion_jobs.reports.page import Section
 
 
@@ -46,6 +54,8 @@ def sections(digest: Digest, frame: np.ndarray, labelled: bool) -> list[Section]
     found = []
     if labelled:
         found.append(confusion({(str(truth), label): n for (truth, label), n in digest.confusion.items()}))
+        if curves := {name: curve for name, curve in digest.reliability.items() if curve.error is not None}:
+            found.append(trust(curves, digest.count))
     _, belief, uncertainty, right = digest.points.T
     found.append(
         belief_against_uncertainty(belief, uncertainty, right > 0 if labelled else None, digest.count)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from dsfusion_core.reliability import Reliability
 from dsfusion_jobs.reports.page import Section
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -81,3 +82,39 @@ def belief_against_uncertainty(
     sample = f" An even sample of {len(belief):,} of {total:,} is drawn." if len(belief) < total else ""
     caption = f"Sources are seldom independent, so a belief is not the probability of being right.{sample}"
     return Section("Belief against uncertainty", caption, drawing)
+
+
+def bars(values: Mapping[str, float], label: str) -> Figure:
+    """Horizontal bars, from the top down."""
+    drawing = figure(7, 0.9 + 0.28 * len(values))
+    axes = drawing.subplots()
+    axes.barh(range(len(values)), list(values.values()), color=PALETTE[0])
+    axes.set_yticks(range(len(values)), [shorten(name, 30) for name in values])
+    axes.invert_yaxis()
+    axes.set_xlabel(label)
+    return drawing
+
+
+def trust(curves: Mapping[str, Reliability], total: int) -> Section:
+    """A reliability diagram, and accuracy against the share of the ``total`` cases answered."""
+    drawing = figure(8.4, 3.8)
+    diagram, answering = drawing.subplots(1, 2)
+    diagram.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
+    for (name, curve), colour in zip(curves.items(), PALETTE, strict=False):
+        stated, accuracy, count = curve.diagram()
+        diagram.plot(stated, accuracy, color=colour, linewidth=0.6, label=f"{name} (error {curve.error:.3f})")
+        diagram.scatter(stated, accuracy, 6 + 150 * np.sqrt(count / count.sum()), colour, alpha=0.7)
+        answered, accuracy = curve.answering()
+        answering.plot(
+            100 * answered / total, 100 * accuracy, color=colour, marker="o" if len(answered) < 9 else ""
+        )
+    diagram.set(xlabel="Stated value (0 to 1)", ylabel="Share right (0 to 1)")
+    diagram.legend(loc="upper left", fontsize=8)
+    answering.set(
+        xlabel="Share answered, surest first (%)", ylabel="Accuracy of the answers (%)", xlim=(0, 101)
+    )
+    caption = (
+        "Left: a calibrated value lies on the diagonal. Larger dots hold more cases, and the error is the "
+        "expected calibration error over 15 equal bins. Right: what abstaining on the least sure cases gains."
+    )
+    return Section("How far to trust it", caption, drawing)

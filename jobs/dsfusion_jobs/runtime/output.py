@@ -2,13 +2,18 @@
 
 import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyspark import RDD
+from pyspark.sql import SparkSession
 
-from dsfusion_jobs.runtime.storage import Storage
+from dsfusion_jobs.runtime.blocks import to_frame
+from dsfusion_jobs.runtime.storage import Storage, is_local
 
+Order = Sequence[tuple[str, str]]
+"""Columns to sort by, each "ascending" or "descending"."""
 MOST_CSV_ROWS = 100_000
 MOST_CSV_CELLS = 2_000_000
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
@@ -40,6 +45,19 @@ def write_csv(storage: Storage, path: str, table: pa.Table) -> None:
                 for column in batch.columns
             ]
             writer.writerows(zip(*columns, strict=True))
+
+
+def write_spread(
+    spark: SparkSession, stem: str, schema: pa.Schema, blocks: "RDD[pa.Table]", rows: int, order: Order = ()
+) -> None:
+    """Write a table that is on the executors: from there if it is large, else sorted and with a CSV copy."""
+    if is_small(rows, len(schema)):
+        table = pa.concat_tables([schema.empty_table(), *blocks.collect()])
+        write_blocks(Storage(spark), stem, schema, [table.sort_by(list(order)) if order else table])
+    else:
+        to_frame(spark, blocks, schema).write.parquet(
+            f"file://{stem}.parquet" if is_local(stem) else f"{stem}.parquet"
+        )
 
 
 def write_blocks(storage: Storage, stem: str, schema: pa.Schema, blocks: Iterable[pa.Table]) -> int:

@@ -16,8 +16,8 @@ from pyspark import RDD
 from pyspark.sql import SparkSession
 
 from dsfusion_core import InputError, __version__
-from dsfusion_jobs.runtime.folder import RUN_FORMAT, RUN_FORMAT_VERSION, refuse_inputs_inside, staged
-from dsfusion_jobs.runtime.output import write_blocks
+from dsfusion_jobs.runtime.folder import RUN, refuse_inputs_inside, staged
+from dsfusion_jobs.runtime.output import Order, write_blocks, write_spread
 from dsfusion_jobs.runtime.progress import progress, say
 from dsfusion_jobs.runtime.session import input_errors
 from dsfusion_jobs.runtime.settings import JobSettings, Settings, flag
@@ -86,6 +86,12 @@ class Run:
     def write_blocks(self, name: str, schema: pa.Schema, blocks: Iterable[pa.Table]) -> None:
         self.counts[name] = write_blocks(self.storage, f"{self.folder}/{name}", schema, blocks)
 
+    def write_spread(
+        self, name: str, schema: pa.Schema, blocks: "RDD[pa.Table]", rows: int, order: Order = ()
+    ) -> None:
+        write_spread(self.spark, f"{self.folder}/{name}", schema, blocks, rows, order)
+        self.counts[name] = rows
+
     def write_table(self, name: str, table: pa.Table) -> None:
         self.write_blocks(name, table.schema, [table])
 
@@ -100,8 +106,7 @@ def _version(package: str) -> str | None:
 def _record(run: Run, started: datetime) -> bytes:
     versions = {"dsfusion": __version__, "python": platform.python_version(), "spark": run.spark.version}
     record = {
-        "format": RUN_FORMAT,
-        "format_version": RUN_FORMAT_VERSION,
+        **RUN.header,
         "job": run.job,
         "headline": run.headline,
         "started": started.isoformat(timespec="seconds"),

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from sklearn.calibration import calibration_curve
+
+from dsfusion_core import InputError
+from dsfusion_core.matching import match_arrays
+from dsfusion_core.matching.trust import Calibration
+from dsfusion_core.reliability import Reliability
+from support.images import chars74k, glyphs, mnist
+
+
+def scored(matches, truth, coverage=0.95):
+    sets = matches.prediction_sets(coverage)
+    return Reliability.of(matches.confidence, matches.labels == truth).error, sets[
+        truth[:, None] == matches.frame
+    ].mean()
+
+
+def test_reliability_agrees_with_scikit_learn():
+    random = np.random.default_rng(0)
+    stated = random.random(3000)
+    right = random.random(3000) < stated**2
+    found = Reliability.of(stated[:1000], right[:1000]) + Reliability.of(stated[1000:], right[1000:])
+    accuracy, mean = calibration_curve(right, stated, n_bins=15)
+    np.testing.assert_allclose(found.diagram()[:2], [mean, accuracy])
+    assert found.error == pytest.approx(
+        np.average(abs(accuracy - mean), weights=np.histogram(stated, 15, (0, 1))[0])
+    )
+    answered, accuracy = found.answering()
+    assert accuracy[100] == right[np.argsort(-stated)][: int(answered[100])].mean()
+
+
+def test_the_conformal_rank():
+    calibration = Calibration(np.zeros(2), 0.0, np.arange(1.0, 20))
+    assert [calibration.widest_gap(coverage) for coverage in (0.5, 0.9, 0.95, 0.96)] == [10, 18, 19, np.inf]
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_held_out_templates_calibrate_a_hard_problem(method):
+    candidates, truth = glyphs(1000, 5, seed=1, noise=8)
+    matches = match_arrays(*glyphs(400, 5, noise=8), candidates, method=method)
+    assert np.mean(matches.labels == truth) < 0.8
+    error, covered = scored(matches, truth, 0.9)
+    assert error < 0.04
+    assert 0.88 < covered < 0.93
+
+
+def test_a_calibration_set_corrects_for_harder_candidates():
+    candidates, truth = glyphs(1000, 5, seed=1, noise=8)
+    matches = match_arrays(*glyphs(50, 5), candidates, calibration=glyphs(400, 5, seed=2, noise=8))
+    error, covered = scored(matches, truth)
+    assert error < 0.04
+    assert 0.93 < covered < 0.97
+
+
+@pytest.mark.parametrize("load", [mnist, chars74k])
+def test_real_data(data, load):
+    images, labels = load(data)
+    error, covered = scored(match_arrays(images[:8000], labels[:8000], images[8000:]), labels[8000:])
+    assert error <= 0.02
+    assert covered >= 0.94
+
+
+def test_nothing_to_learn_from_is_not_guessed():
+    matches = match_arrays(*glyphs(1), glyphs(1)[0])
+    assert np.isnan(matches.confidence).all()
+    with pytest.raises(InputError, match="too few sources"):
+        matches.prediction_sets()
+
+
+def test_a_blank_candidate_could_be_anything():
+    matches = match_arrays(*glyphs(20), np.zeros((1, 12, 12)))
+    assert np.isnan(matches.confidence[0])
+    assert matches.prediction_sets().all()
