@@ -204,10 +204,12 @@ class Mass:
         rows = self._mantissa.reshape(len(self._sets), int(np.prod(self.shape))).any(axis=1)
         return self if rows.all() else self._rows(np.flatnonzero(rows))
 
-    def _rows(self, rows: np.ndarray) -> Self:
+    def _rows(self, chosen: np.ndarray) -> Self:
+        contiguous = len(chosen) > 0 and chosen[-1] - chosen[0] == len(chosen) - 1
+        rows = slice(chosen[0], chosen[-1] + 1) if contiguous else chosen  # a slice copies nothing
         exponent = None if self._exponent is None else self._exponent[rows]
         return self._of(
-            self._frame, [self._sets[k] for k in rows], self._mantissa[rows], exponent, self._conflict
+            self._frame, [self._sets[k] for k in chosen], self._mantissa[rows], exponent, self._conflict
         )
 
     def _moved(self, sets: list[int], frame: Frame | None = None) -> Self:

@@ -1,6 +1,7 @@
 """The command line. Each job is a module with a ``Settings`` model, whose fields are its flags, and ``run``."""
 
 import importlib
+import io
 import os
 import re
 import signal
@@ -63,6 +64,8 @@ def _perform(module: ModuleType, job: str, settings: JobSettings) -> int:
     finally:
         if not failed:
             os.remove(log)
+    if run.subtitle:
+        click.echo(f"This is {run.subtitle}.")
     click.echo(f"{run.headline}\nReport: {run.out}/report.html")
     return 3 if run.skipped else 0
 
@@ -116,4 +119,6 @@ def invoke(arguments: Sequence[str]) -> int:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop tidies up as Ctrl-C does
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not fail a finished run
     sys.exit(invoke(sys.argv[1:]))

@@ -21,9 +21,10 @@ class Settings(JobSettings):
 
 
 def _digits(run: Run) -> dict[str, Any]:
-    """The handwritten digits of Alpaydin and Kaynak (1998), which scikit-learn ships."""
+    """scikit-learn ships them, so nothing is downloaded."""
     from sklearn.datasets import load_digits
 
+    run.subtitle = "a demo on the handwritten digits of Alpaydin and Kaynak (1998)"
     digits, content = load_digits(), io.BytesIO()
     np.savez(content, images=digits.images.astype(np.uint8), labels=digits.target)
     return {"templates": run.spool(content.getbuffer()).path, "holdout": 0.25}
@@ -49,7 +50,7 @@ def _combine(run: Run, common: dict[str, Any]) -> None:
             focal = "bird|drone" if sensor == "radar" and seen < 2 else labels[seen]
             mass = round(random.uniform(0.2, 0.8), 2)
             lines += [f"object-{item:03d},{sensor},{f},{m:.2f}" for f, m in ((focal, mass), ("*", 1 - mass))]
-    run.warn("The evidence in this demo is simulated.")
+    run.subtitle = "a demo on simulated evidence"
     combine.run(run, combine.Settings(**common, evidence=[run.spool("\n".join(lines).encode()).path]))
 
 

@@ -95,7 +95,8 @@ def clean_rows(table: Table, frame: Frame | None, batch: str) -> pa.Table:
         if labels & {"", WHOLE, EMPTY} or (focal.startswith("{") and focal.endswith("}") and labels):
             fault = f"the focal set {focal!r} is malformed. Write a|b for a set, and * for the whole frame."
         elif allowed is not None and labels - allowed:
-            fault = f"the label {min(labels - allowed)!r} is not in --frame ({listing(sorted(allowed))}). Correct one of them."
+            frame_is = listing(sorted(allowed))
+            fault = f"the label {min(labels - allowed)!r} is not in --frame ({frame_is}). Correct one of them."
         if fault:
             refuse(pc.index(coded.indices, code).as_py(), fault)
         spelled.append("|".join(sorted(labels)) or focal)

@@ -38,6 +38,7 @@ class Run:
     out: str
     folder: str
     headline: str = ""
+    subtitle: str = ""
     counts: dict[str, int] = field(default_factory=dict)
     results: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -109,6 +110,7 @@ def _record(run: Run, started: datetime) -> bytes:
         **RUN.header,
         "job": run.job,
         "headline": run.headline,
+        "subtitle": run.subtitle,
         "started": started.isoformat(timespec="seconds"),
         "versions": versions | {package: _version(package) for package in _PACKAGES},
         "master": run.spark.sparkContext.master,

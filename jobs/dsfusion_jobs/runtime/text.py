@@ -1,6 +1,7 @@
 """Text as people's programs save it."""
 
 import codecs
+import re
 from typing import BinaryIO
 
 from dsfusion_core import InputError
@@ -12,6 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Almost any bytes decode as Windows-1252. These are UTF-8 letters, or a run that no Western word has.
+_NOT_WESTERN = re.compile(rb"[\xc2\xc3][\xa0-\xbf]|[\x80-\xff]{4}")
 
 
 def _decodes(stream: BinaryIO, encoding: str) -> bool:
@@ -20,6 +23,8 @@ def _decodes(stream: BinaryIO, encoding: str) -> bool:
     try:
         while chunk := stream.read(1 << 22):
             if "\0" in decoder.decode(chunk):
+                return False
+            if encoding == "cp1252" and _NOT_WESTERN.search(chunk):
                 return False
         decoder.decode(b"", final=True)
     except UnicodeError:
@@ -39,5 +44,5 @@ def detect_encoding(stream: BinaryIO, path: str) -> str:
         if _decodes(stream, encoding):
             return encoding
     raise InputError(
-        f"{path} is not text in UTF-8, UTF-16 or Windows-1252. If it is a table, save it as UTF-8 CSV."
+        f"{path} is not text in one of UTF-8, UTF-16 and Windows-1252. Save it as UTF-8."
     )

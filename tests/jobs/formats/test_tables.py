@@ -84,6 +84,8 @@ def test_parquet(storage, tmp_path):
         ("k,x\na,1\nb,0,5\n", "line 3: 3 cells"),
         ("k,x\na,1\nb\n", "line 3: 1 cells"),
         ('x,k\n1,"a\n2,b\n', "line 2.*quote"),
+        ("x,k\n1,Москва\n".encode("cp1251"), "UTF-8"),
+        ("x,k\n1,é\n".encode() + b"2,\xe9\n", "UTF-8"),
         ("x,X\n1,2\n", "2 columns called 'x'"),
         (b"PK\x03\x04\x00\x81\x00\xff" + bytes(range(256)), "not text"),
         (gzip.compress(b"k,x\na,1\n" * 99)[:-9], "cut short"),
