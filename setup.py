@@ -5,5 +5,8 @@ from setuptools import find_packages, setup
 setup(
     packages=find_packages(include=["dsfusion_core*"]) + find_packages("jobs"),
     package_dir={"dsfusion_core": "dsfusion_core", "dsfusion_jobs": "jobs/dsfusion_jobs"},
-    package_data={"dsfusion_core": ["py.typed"], "dsfusion_jobs": ["py.typed", "reports/*.j2"]},
+    package_data={
+        "dsfusion_core": ["py.typed", "ecg/evidence.json"],
+        "dsfusion_jobs": ["py.typed", "reports/*.j2"],
+    },
 )

@@ -28,13 +28,14 @@ JOBS = {
     "match": "dsfusion_jobs.match.job",
     "robustness": "dsfusion_jobs.robustness",
     "combine": "dsfusion_jobs.combine.job",
+    "qrs": "dsfusion_jobs.qrs.job",
     "demo": "dsfusion_jobs.demo",
 }
 
 
 def _option(name: str, field: FieldInfo) -> click.Option:
     """Every value arrives as text, so that flags and files pass through the same checks."""
-    if field.annotation is bool:
+    if field.annotation in (bool, bool | None):
         return click.Option([f"{flag(name)}/--no-{flag(name)[2:]}"], default=None, help=field.description)
     default = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default
     note = " [required]" if field.is_required() else "" if default in (None, "") else f" [default: {default}]"
@@ -73,7 +74,13 @@ def _perform(module: ModuleType, job: str, settings: JobSettings) -> int:
 def _command(name: str) -> click.Command:
     module = importlib.import_module(JOBS[name])
     fields = module.Settings.model_fields
-    ordered = sorted(fields, key=lambda field: field in JobSettings.model_fields)
+    ordered = sorted(
+        fields,
+        key=lambda field: (
+            not fields[field].is_required(),
+            sum(field in getattr(base, "model_fields", ()) for base in module.Settings.__mro__),
+        ),
+    )
     parameters: list[click.Parameter] = [_option(field, fields[field]) for field in ordered]
     parameters.append(click.Option(["--config"], metavar="FILE", help="Settings in TOML. Flags win."))
     if name == "demo":

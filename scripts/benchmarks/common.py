@@ -47,11 +47,12 @@ class Measured:
         return f"time {self.seconds / other.seconds:.2f}x; peak memory: {peaks}"
 
 
-def measure_job(*arguments: object, cores: int = 2) -> Measured:
+def measure_job(*arguments: object, cores: int = 2, out: str | None = None) -> Measured:
     """Run a job in a new process that is pinned, with its JVM and workers, to that many cores."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "dsfusion_jobs", *map(str, arguments), "--out", f"{folder}/out"]
+        out = out or f"{folder}/out"
+        command = [sys.executable, "-m", "dsfusion_jobs", *map(str, arguments), "--out", out]
         with open(f"{folder}/console", "w") as console:
             job = subprocess.Popen(
                 [*command, "--master", f"local[{cores}]"],
@@ -70,7 +71,7 @@ def measure_job(*arguments: object, cores: int = 2) -> Measured:
             time.sleep(0.3)
         if job.returncode:
             sys.exit(Path(f"{folder}/console").read_text())
-        record = json.loads(Path(f"{folder}/out/run.json").read_text())
+        record = json.loads(Path(out, "run.json").read_text())
     return Measured(record["timings"]["work_s"], peaks, record)
 
 

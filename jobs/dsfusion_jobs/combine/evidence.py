@@ -96,7 +96,9 @@ def clean_rows(table: Table, frame: Frame | None, batch: str) -> pa.Table:
             fault = f"the focal set {focal!r} is malformed. Write a|b for a set, and * for the whole frame."
         elif allowed is not None and labels - allowed:
             frame_is = listing(sorted(allowed))
-            fault = f"the label {min(labels - allowed)!r} is not in --frame ({frame_is}). Correct one of them."
+            fault = (
+                f"the label {min(labels - allowed)!r} is not in --frame ({frame_is}). Correct one of them."
+            )
         if fault:
             refuse(pc.index(coded.indices, code).as_py(), fault)
         spelled.append("|".join(sorted(labels)) or focal)

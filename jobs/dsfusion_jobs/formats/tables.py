@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import BinaryIO, TextIO, cast
 
 import numpy as np
@@ -52,12 +53,20 @@ class Table:
         return f"{self.path}, {self.unit} {self.places[row]}" if self.unit else self.path
 
     def has(self, name: str) -> bool:
-        return any(key(found) == key(name) for found in self.names)
+        return key(name) in self._positions
 
-    def column(self, name: str) -> pa.Array:
-        matches = [k for k, found in enumerate(self.names) if key(found) == key(name)]
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for k, found in enumerate(self.names):
+            positions.setdefault(key(found), []).append(k)
+        return positions
+
+    def column(self, name: str | int) -> pa.Array:
+        """By name, or by position from 0."""
+        matches = [name] if isinstance(name, int) else self._positions.get(key(name), [])
         if not matches:
-            raise InputError(f"{self.path} has no column {name!r}. {suggestion(name, self.names)}")
+            raise InputError(f"{self.path} has no column {name!r}. {suggestion(str(name), self.names)}")
         if len(matches) > 1:
             raise InputError(
                 f"{self.path} has {len(matches)} columns called {name!r}. Rename or remove all but one."
@@ -65,7 +74,7 @@ class Table:
         found = self.data.column(matches[0]).combine_chunks()
         return found.dictionary_decode() if pa.types.is_dictionary(found.type) else found
 
-    def strings(self, name: str, allow_empty: bool = False) -> pa.Array:
+    def strings(self, name: str | int, allow_empty: bool = False) -> pa.Array:
         """The cells as text, trimmed: ``NA`` and ``007`` stay as they are."""
         column = self.column(name)
         if pa.types.is_floating(column.type):
@@ -80,10 +89,10 @@ class Table:
             raise InputError(f"{self.place(row)}: the {name} is empty. Fill it in or remove the row.")
         return cells
 
-    def text(self, name: str, allow_empty: bool = False) -> np.ndarray:
+    def text(self, name: str | int, allow_empty: bool = False) -> np.ndarray:
         return np.array(self.strings(name, allow_empty).to_pylist(), dtype=str)
 
-    def numbers(self, name: str) -> np.ndarray:
+    def numbers(self, name: str | int) -> np.ndarray:
         """The cells as float64, and NaN where missing. Decimal commas are read unless they are ambiguous."""
         column = self.column(name)
         if pa.types.is_primitive(column.type) and not pa.types.is_temporal(column.type):
@@ -93,8 +102,11 @@ class Table:
         except pa.ArrowException:
             return self._spelled_numbers(name)
 
-    def _spelled_numbers(self, name: str) -> np.ndarray:
-        given = self.strings(name, allow_empty=True)
+    def _spelled_numbers(self, column: str | int) -> np.ndarray:
+        given, name = (
+            self.strings(column, allow_empty=True),
+            self.names[column] if isinstance(column, int) else column,
+        )
         cells = pc.replace_substring(pc.utf8_lower(given), "\u2212", "-")
         commas = pc.match_substring(cells, ",")
         grouped = pc.match_substring_regex(cells, _GROUPED % ",")
@@ -226,6 +238,34 @@ def parquet_faults(path: str) -> Iterator[None]:
     except (pa.ArrowException, OSError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{path} is not readable Parquet ({cause}). Write it again.") from None
+
+
+def has_column(storage: Storage, path: str, name: str) -> bool:
+    """Whether the file is a table with that column."""
+    try:
+        if is_parquet(storage, path):
+            with parquet_faults(path), storage.open(path) as stream:
+                check_required(path, pq.read_schema(stream).names, [name])
+        else:
+            with open_text(storage, path, [name]):
+                pass
+    except InputError:
+        return False
+    return True
+
+
+def numeric_header(storage: Storage, path: str) -> str:
+    """What a text table's first row holds: "names", "numbers", or "positions" such as 0,1,2."""
+    with open_text(storage, path) as (_, dialect):
+        cells = [name.lower().replace(",", ".") for name in dialect.names]
+    start = [str(k) for k in range(min(len(cells) - 1, 4) + 2)]
+    if len(cells) > 1 and cells[: len(start) - 1] in (start[:-1], start[1:]):
+        return "positions"
+    numbers = sum(bool(re.match(_NUMBER, cell)) for cell in cells)
+    missing = sum(cell in _MISSING.to_pylist() for cell in cells)
+    return (
+        "numbers" if 2 * numbers + missing >= len(cells) and (numbers or missing == len(cells)) else "names"
+    )
 
 
 def read_table(storage: Storage, path: str, required: Sequence[str] = (), header: bool = True) -> Table:

@@ -24,7 +24,20 @@ from dsfusion_jobs.runtime.settings import JobSettings, Settings, flag
 from dsfusion_jobs.runtime.storage import File, Storage
 from dsfusion_jobs.runtime.tasks import on_disk
 
-_PACKAGES = ("numpy", "scipy", "numba", "pyarrow", "pandas", "pillow", "scikit-learn")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "pyarrow",
+    "pandas",
+    "pillow",
+    "scikit-learn",
+    "wfdb",
+    "edfio",
+    "pywavelets",
+    "imbalanced-learn",
+    "skops",
+)
 
 
 @dataclass
@@ -79,8 +92,8 @@ class Run:
         self._scratch_files += 1
         return f"{self.folder}/scratch/{self._scratch_files:07d}{ending}"
 
-    def spool(self, content: bytes | memoryview) -> File:
-        path = self.scratch_path()
+    def spool(self, content: bytes | memoryview, name: str = "") -> File:
+        path = self.scratch_path(name and f"/{name}")
         self.storage.write(path, content)
         return File(path, len(content))
 
@@ -131,6 +144,11 @@ def _qualified(storage: Storage, settings: Settings) -> tuple[Settings, list[str
     updates, everything = {}, []
     for name, given in settings.inputs().items():
         paths = [storage.qualify(path) for path in (given if isinstance(given, list) else [given])]
+        # A WFDB record goes by its name, with no ending.
+        paths = [
+            f"{path}.hea" if not storage.exists(path) and storage.exists(f"{path}.hea") else path
+            for path in paths
+        ]
         for path in paths:
             if not storage.exists(path):
                 raise InputError(f"{flag(name)}: {path} does not exist. Check the path.")

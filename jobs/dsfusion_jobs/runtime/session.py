@@ -74,7 +74,7 @@ def _stderr_to(log: Path) -> Iterator[None]:
 def _set_log_level(jvm: Any, level: str) -> None:
     """Spark applies spark.log.level only after its first few lines."""
     log4j = jvm.org.apache.logging.log4j
-    jvm.org.apache.spark.util.Utils.log()  # Spark's first logger loads its default levels, over any others
+    jvm.org.apache.spark.SparkConf().log()  # Spark's first logger loads its default levels, over any others
     log4j.core.config.Configurator.setRootLevel(log4j.Level.toLevel(level))
 
 

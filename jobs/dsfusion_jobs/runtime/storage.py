@@ -110,9 +110,15 @@ class _HadoopReader(io.RawIOBase):
 
 
 class Storage:
-    """The driver's access to files. Every method but ``qualify`` takes qualified paths."""
+    """Access to files. Every method but ``qualify`` takes qualified paths.
 
-    def __init__(self, spark: SparkSession) -> None:
+    Without a session, as on an executor, it reaches local files only.
+    """
+
+    def __init__(self, spark: SparkSession | None) -> None:
+        self._default_is_local = True
+        if spark is None:
+            return
         # PySpark has no public handle on Hadoop's file systems.
         self._jvm = cast(Any, spark.sparkContext._jvm)
         self._conf = spark.sparkContext._jsc.hadoopConfiguration()
@@ -236,3 +242,6 @@ class Storage:
                 shutil.rmtree(path)
             elif os.path.lexists(path):
                 os.remove(path)
+
+
+LOCAL = Storage(None)

@@ -43,6 +43,4 @@ def detect_encoding(stream: BinaryIO, path: str) -> str:
     for encoding in options or ["utf-8", "cp1252"]:
         if _decodes(stream, encoding):
             return encoding
-    raise InputError(
-        f"{path} is not text in one of UTF-8, UTF-16 and Windows-1252. Save it as UTF-8."
-    )
+    raise InputError(f"{path} is not text in one of UTF-8, UTF-16 and Windows-1252. Save it as UTF-8.")

@@ -1,0 +1,156 @@
+"""Errors of the detectors and of their peers. Parts: fusion, peers, invariance, others, paper."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import edfio
+import numpy as np
+import wfdb
+from scipy.io import loadmat
+from scipy.signal import resample_poly
+
+from common import DATA, choose
+from dsfusion_core.ecg import fusion_beats, pan_tompkins, paper_beats, score_beats
+from ecg_data import HELD_OUT, RATE_HZ, TUNING, record, with_bursts, with_white_noise
+
+STRESS = ["nstdb/118e00", "nstdb/118e06", "nstdb/118e12"]
+NAMES = [f"mitdb/{name}" for name in TUNING + HELD_OUT]
+CONDITIONS = {"clean": NAMES, "white": NAMES, "bursts": NAMES, "nstdb": STRESS}
+
+
+def leads_of(name: str, condition: str) -> np.ndarray:
+    leads = record(name).signals
+    if condition == "white":
+        return with_white_noise(leads, NAMES.index(name))
+    return with_bursts(leads) if condition == "bursts" else leads
+
+
+def errors(name: str, found: np.ndarray) -> np.ndarray:
+    score = score_beats(found, record(name).beats, RATE_HZ, record(name).ignore)
+    return np.array([score.false + score.missed, score.reference])
+
+
+def percent(counts: list[np.ndarray]) -> str:
+    wrong, total = np.sum(counts, axis=0)
+    return f"{100 * wrong / total:.2f}%"
+
+
+def each(work: Callable, names: list[str]) -> list:
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(work, names))
+
+
+def fused(condition: str, name: str) -> tuple:
+    beats = fusion_beats(leads_of(name, condition), RATE_HZ)
+    score = score_beats(beats.samples, record(name).beats, RATE_HZ, record(name).ignore)
+    return errors(name, beats.samples), beats.belief, score.is_false
+
+
+def fusion() -> None:
+    for condition, names in CONDITIONS.items():
+        counts, belief, false = zip(*each(partial(fused, condition), names), strict=True)
+        halves = (
+            f" (tuning {percent(counts[:11])}, held out {percent(counts[11:])})" if names is NAMES else ""
+        )
+        belief, false = np.concatenate(belief), np.concatenate(false)
+        held = false[belief <= np.quantile(belief, 0.1)].sum() / false.sum()
+        print(
+            f"{condition}: {percent(counts)}{halves}; the least believed tenth holds {held:.0%} of {false.sum()} false beats"
+        )
+
+
+def detectors() -> Iterator[tuple[str, Callable]]:
+    import neurokit2
+    import sleepecg
+    from wfdb.processing import xqrs_detect
+
+    yield "pan-tompkins", lambda x: pan_tompkins(x, RATE_HZ)
+    yield "sleepecg", lambda x: sleepecg.detect_heartbeats(x, RATE_HZ)
+    yield (
+        "NeuroKit2",
+        lambda x: neurokit2.ecg_findpeaks(neurokit2.ecg_clean(x, RATE_HZ), RATE_HZ)["ECG_R_Peaks"],
+    )
+    yield "XQRS", lambda x: xqrs_detect(x, RATE_HZ, verbose=False)
+
+
+def rivals(condition: str, name: str) -> dict[str, list[np.ndarray]]:
+    warnings.simplefilter("ignore")
+    leads = leads_of(name, condition)
+    found = {label: [errors(name, detect(lead)) for lead in leads] for label, detect in detectors()}
+    return found | {"paper": [errors(name, paper_beats(leads, RATE_HZ).samples)]}
+
+
+def peers() -> None:
+    for condition, names in CONDITIONS.items():
+        results = each(partial(rivals, condition), names)
+        for label in results[0]:
+            first, better = (
+                [r[label][0] for r in results],
+                [min(r[label], key=lambda c: c[0]) for r in results],
+            )
+            print(
+                f"{condition}, {label}: first lead {percent(first)}, better lead of each record {percent(better)}",
+                flush=True,
+            )
+
+
+def changed(name: str) -> dict[str, np.ndarray]:
+    leads = record(name).signals
+    variants = {"original": (leads, 360), "inverted": (-leads, 360), "rescaled": (1000 * leads + 1024, 360)}
+    variants |= {
+        f"{rate} Hz": (resample_poly(leads, rate, 360, axis=1, padtype="line"), rate)
+        for rate in (100, 128, 200, 1000)
+    }
+    return {
+        label: errors(name, fusion_beats(x, rate).samples * 360 / rate)
+        for label, (x, rate) in variants.items()
+    }
+
+
+def invariance() -> None:
+    results = each(changed, NAMES)
+    print("; ".join(f"{label} {percent([r[label] for r in results])}" for label in results[0]))
+
+
+def others() -> None:
+    for name in range(1, 6):
+        leads, labels = (
+            wfdb.rdrecord(DATA / f"ludb/{name}").p_signal.T,
+            wfdb.rdann(str(DATA / f"ludb/{name}"), "ii"),
+        )
+        truth, found = labels.sample[np.array(labels.symbol) == "N"], fusion_beats(leads, 500).samples
+        score = score_beats(found[(found > truth[0] - 75) & (found < truth[-1] + 75)], truth, 500)
+        print(f"ludb/{name}: {score.reference} labelled, {score.missed} missed, {score.false} false")
+    import sleepecg
+
+    for path in sorted(DATA.glob("eegmat/*.edf")):
+        lead = edfio.read_edf(path).get_signal("ECG ECG").data
+        print(
+            f"{path.stem}: {len(fusion_beats(lead, 500))} beats; sleepecg {len(sleepecg.detect_heartbeats(lead, 500))}"
+        )
+
+
+def paper() -> None:
+    """nsrdb has no labels here: the reference is what Pan-Tompkins finds in the clean first lead."""
+    leads = loadmat(DATA / "nsrdb/16265_130min.mat")["val"][:, : 30 * 60 * 128].astype(float)
+    reference = pan_tompkins(leads[0], 128)
+    print(f"{len(reference)} reference beats")
+    for deviations in ((0, 0), (1, 0), (2, 0), (4, 0), (1.5, 1.5), (3, 3)):
+        noise = (
+            np.random.default_rng(0).normal(size=leads.shape)
+            * leads.std(axis=1, keepdims=True)
+            * np.c_[list(deviations)]
+        )
+        noisy = leads + noise * (np.arange(leads.shape[1]) >= 30 * 128)
+        found = {f"Pan-Tompkins on lead {k + 1}": pan_tompkins(noisy[k], 128) for k in range(2)}
+        found |= {"paper": paper_beats(noisy, 128).samples, "fusion": fusion_beats(noisy, 128).samples}
+        print(
+            deviations,
+            "; ".join(f"{label} {score_beats(at, reference, 128).error:.1%}" for label, at in found.items()),
+        )
+
+
+if __name__ == "__main__":
+    choose({part.__name__: part for part in (fusion, peers, invariance, others, paper)})

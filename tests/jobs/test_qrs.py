@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import wfdb
+
+from dsfusion_core.ecg import fusion_beats, pan_tompkins, paper_beats
+from support.recordings import heart, write_edf, write_wfdb
+
+
+@pytest.fixture(scope="module")
+def batch(tmp_path_factory):
+    folder, (leads, peaks) = tmp_path_factory.mktemp("records"), heart(1000)
+    write_wfdb(folder / "long", leads)
+    wfdb.wrann("long", "atr", peaks[1:], ["N"] * len(peaks[1:]), write_dir=folder)
+    write_edf(
+        folder / "short.edf", [("EEG Fp1", leads[1, :5000], 250, "uV"), ("EKG", leads[0, :5000], 250, "mV")]
+    )
+    write_wfdb(folder / "flat", 0 * leads[:, :5000])
+    write_wfdb(folder / "lost", leads[:, :5000]).with_suffix(".dat").unlink()
+    cut = write_wfdb(folder / "cut", leads).with_suffix(".dat")
+    cut.write_bytes(cut.read_bytes()[:700_000])
+    (folder / "notes.csv").write_text("a,b\n1,2\n")
+    return folder, leads, peaks
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_batch_with_broken_records(dsfusion, batch, mounted, remote):
+    folder, leads, peaks = batch
+    result = dsfusion("qrs", records=mounted(folder) if remote else folder, partitions=5)
+    assert result.status == 3
+    cut, lost = result.record["skipped"]
+    assert ["cut short" in cut["reason"], "lost.dat is missing" in lost["reason"]] == [True, True]
+    records = result.table("records").set_index("record")
+    assert records.status.to_dict() == {"flat": "no beats", "long": "ok", "short": "ok"}
+    assert records.leads["short"] == "ECG"
+    beats, whole = result.table("beats").query("record == 'long'"), fusion_beats(leads, 250)
+    assert beats["sample"].tolist() == whole.samples.tolist()
+    np.testing.assert_allclose(beats.belief, whole.belief, atol=1e-9)
+    assert len(result.table("quality").query("record == 'long'")) == 2000
+    assert result.table("scores").iloc[-1, :4].tolist() == ["total", len(peaks) - 1, 1, 0]
+    written = wfdb.rdann(str(result.out / "annotations/long"), "qrs")
+    assert (written.sample.tolist(), written.fs) == (whole.samples.tolist(), 250)
+    assert len(wfdb.rdann(str(result.out / "annotations/flat"), "qrs").sample) == 0
+
+
+def test_the_other_methods_are_the_same_in_pieces(dsfusion, batch):
+    folder, leads, _ = batch
+    paper = dsfusion("qrs", records=folder / "long", method="paper").table("beats")
+    assert paper["sample"].tolist() == paper_beats(leads, 250).samples.tolist()
+    pan = dsfusion("qrs", records=folder / "long.dat", method="pan-tompkins", leads="v1").table("beats")
+    assert pan["sample"].tolist() == pan_tompkins(leads[1], 250).tolist()
+    assert pan.belief.isna().all()
+
+
+def test_refusals(dsfusion, batch, tmp_path):
+    assert dsfusion("qrs", records=batch[0], strict=True).refused("cut.hea")
+    assert dsfusion("qrs", records=batch[0] / "short.edf", leads="V5").refused("short.edf", "'V5'", "'EKG'")
+    (tmp_path / "empty").mkdir()
+    assert dsfusion("qrs", records=tmp_path / "empty").refused("no recordings")
+
+
+def test_a_manifest_carries_its_columns(dsfusion, tmp_path):
+    (tmp_path / "sub").mkdir()
+    np.save(tmp_path / "sub/a b.npy", np.zeros(3000))
+    (tmp_path / "m.csv").write_text("Path;Subject;Rate;Ward\nsub\\a b.npy;007;128,5;NA\n", encoding="utf-16")
+    result = dsfusion("qrs", records=tmp_path / "m.csv")
+    row = result.table("records").iloc[0]
+    assert (result.status, row.record, row.subject, row.rate_hz, row.Ward) == (0, "a b", "007", 128.5, "NA")
+    assert (len(result.table("beats")), len(result.table("scores"))) == (0, 0)
+
+
+def test_real_eeg_files(dsfusion, data):
+    records = dsfusion("qrs", records=data / "eegmat").table("records").set_index("record")
+    assert records.status.pop("Subject02_1") == "no beats"
+    assert records.heart_rate_bpm.dropna().between(55, 130).sum() == 23
