@@ -85,3 +85,29 @@ def dsfusion(spark, tmp_path, capsys):
         return Result(status, Path(out), *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def real_features(spark, data, tmp_path_factory):
+    """The features of eegmat and of ucddb, each extracted when it is first asked for."""
+    folder = tmp_path_factory.mktemp("real")
+    files = {
+        "eegmat": [
+            (path, path.stem[:-2], "rest" if path.stem[-1] == "1" else "task", "")
+            for path in sorted(data.glob("eegmat/*.edf"))
+        ],
+        "ucddb": [(path, path.stem[:6], path.stem[12:], 128) for path in sorted(data.glob("ucddb/*.mat"))],
+    }
+
+    def table(name):
+        if not (folder / name).exists():
+            (folder / f"{name}.csv").write_text(
+                "\n".join(["path,subject,label,rate", *(",".join(map(str, row)) for row in files[name])])
+            )
+            assert (
+                invoke(["features", "--manifest", str(folder / f"{name}.csv"), "--out", str(folder / name)])
+                == 0
+            )
+        return folder / name / "features.parquet"
+
+    return table

@@ -120,11 +120,20 @@ def _decide(
     return peaks[beats[:count]]
 
 
+def band_pass(signal: np.ndarray, rate_hz: float) -> np.ndarray:
+    return _band_pass(signal, round(0.03 * rate_hz), round(0.08 * rate_hz) * 2 + 1)
+
+
 def detect(signal: np.ndarray, rate_hz: float) -> np.ndarray:
     """The R peaks of a finite float64 signal."""
-    if len(signal) < rate_hz:
-        return np.empty(0, np.int64)
-    band = _band_pass(signal, round(0.03 * rate_hz), round(0.08 * rate_hz) * 2 + 1)
+    return (
+        detect_filtered(band_pass(signal, rate_hz), rate_hz)
+        if len(signal) >= rate_hz
+        else np.empty(0, np.int64)
+    )
+
+
+def detect_filtered(band: np.ndarray, rate_hz: float) -> np.ndarray:
     squared, sums = _integrate(band, max(1, round(rate_hz / 200)), round(0.15 * rate_hz))
     peaks = _peaks(sums, round(0.2 * rate_hz))
     if len(peaks) == 0:

@@ -9,16 +9,16 @@ import sys
 import tempfile
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any, Literal, get_args, get_origin
 
 import click
 from pydantic.fields import FieldInfo
 
 from dsfusion_core import InputError, __version__
-from dsfusion_jobs.runtime.run import execute
+from dsfusion_jobs.runtime.run import Run, execute
 from dsfusion_jobs.runtime.session import spark_session
 from dsfusion_jobs.runtime.settings import JobSettings, build, flag
 
@@ -29,7 +29,10 @@ JOBS = {
     "robustness": "dsfusion_jobs.robustness",
     "combine": "dsfusion_jobs.combine.job",
     "qrs": "dsfusion_jobs.qrs.job",
-    "demo": "dsfusion_jobs.demo",
+    "simulate": "dsfusion_jobs.simulate.job",
+    "features": "dsfusion_jobs.features.job",
+    "compare": "dsfusion_jobs.compare.job",
+    "demo": "dsfusion_jobs.demo.job",
 }
 
 
@@ -38,19 +41,25 @@ def _option(name: str, field: FieldInfo) -> click.Option:
     if field.annotation in (bool, bool | None):
         return click.Option([f"{flag(name)}/--no-{flag(name)[2:]}"], default=None, help=field.description)
     default = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default
-    note = " [required]" if field.is_required() else "" if default in (None, "") else f" [default: {default}]"
+    note = (
+        " [required]"
+        if field.is_required()
+        else ""
+        if default in (None, "") or isinstance(default, dict)
+        else f" [default: {default}]"
+    )
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
     return click.Option([flag(name)], metavar="|".join(choices) or "VALUE", help=f"{field.description}{note}")
 
 
-def _perform(module: ModuleType, job: str, settings: JobSettings) -> int:
+def _perform(body: Callable[[Run, Any], None], job: str, settings: JobSettings) -> int:
     started = time.perf_counter()
     descriptor, log = tempfile.mkstemp(prefix="dsfusion-", suffix=".log")
     os.close(descriptor)
     failed = False
     try:
         with spark_session(settings.master, Path(log)) as spark:
-            run = execute(spark, job, settings, module.run, startup_s=time.perf_counter() - started)
+            run = execute(spark, job, settings, body, startup_s=time.perf_counter() - started)
     except InputError:
         raise
     except Exception as error:
@@ -82,13 +91,16 @@ def _command(name: str) -> click.Command:
         ),
     )
     parameters: list[click.Parameter] = [_option(field, fields[field]) for field in ordered]
-    parameters.append(click.Option(["--config"], metavar="FILE", help="Settings in TOML. Flags win."))
+    parameters.append(
+        click.Option(["--config"], metavar="FILE", help="Settings in TOML, or a preset's name. Flags win.")
+    )
     if name == "demo":
         parameters.append(click.Argument(["job"], type=click.Choice(list(module.DEMOS)), default="match"))
 
     def callback(config: str | None, job: str = name, **given: Any) -> int:
         flags = {key: value for key, value in given.items() if value is not None}
-        return _perform(module, job, build(module.Settings, name, config, flags))
+        body = partial(module.run, job=importlib.import_module(JOBS[job])) if name == "demo" else module.run
+        return _perform(body, job, build(module.Settings, name, config, flags, JOBS))
 
     return click.Command(name, callback=callback, params=parameters, help=module.__doc__)
 

@@ -91,6 +91,15 @@ def chars74k() -> np.ndarray:
     return np.stack(images).reshape(10, -1, 28, 28).swapaxes(0, 1)
 
 
+def eegmat_manifest(folder: str) -> str:
+    rows = [
+        f"{path},{path.stem[:-2]},{'rest' if path.stem[-1] == '1' else 'arithmetic'}"
+        for path in sorted(DATA.glob("eegmat/*.edf"))
+    ]
+    Path(folder, "eegmat.csv").write_text("\n".join(["path,subject,label", *rows]))
+    return f"{folder}/eegmat.csv"
+
+
 def choose(parts: dict[str, Callable[[], None]]) -> None:
     """Run the parts named on the command line, or all of them."""
     for name in sys.argv[1:] or parts:

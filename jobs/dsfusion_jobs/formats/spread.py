@@ -38,10 +38,12 @@ def _batches(file: pq.ParquetFile, path: str, required: Sequence[str]) -> Iterat
         first += len(batch)
 
 
-def _pieces(run: Run, file: File, required: Sequence[str]) -> Iterator[tuple[_Piece, list[File]]]:
+def _pieces(
+    run: Run, file: File, required: Sequence[str], header: bool
+) -> Iterator[tuple[_Piece, list[File]]]:
     """Large files are cut by the driver: in text, only a reader that starts at the top knows its line."""
     if not is_parquet(run.storage, file.path):
-        with open_text(run.storage, file.path, required) as (text, dialect):
+        with open_text(run.storage, file.path, required, header) as (text, dialect):
             line = dialect.lines_before_data + 1
             while lines := text.read(_BLOCK_BYTES) + text.readline():
                 quotes, more = lines.count('"'), list[str]()
@@ -72,13 +74,13 @@ def _parse(piece: _Piece, content: bytes, required: Sequence[str]) -> Iterator[T
             yield Table(piece.path, rows, first + np.arange(len(rows)), "row")
 
 
-def read_spread(run: Run, paths: Sequence[str], required: Sequence[str]) -> "RDD[Table]":
+def read_spread(run: Run, paths: Sequence[str], required: Sequence[str], header: bool = True) -> "RDD[Table]":
     """The rows of files, or of folders of them, in order."""
     plans = []
     for path in paths:
         files = table_files(run.storage, path)
         run.fingerprint(path, files)
-        plans += [plan for file in files for plan in _pieces(run, file, required)]
+        plans += [plan for file in files for plan in _pieces(run, file, required, header)]
     cores = run.spark.sparkContext.defaultParallelism
     pieces = fetch(run.spark, plans, cores * max(1, len(plans) // (4 * cores)))
     return pieces.flatMap(lambda pair: _parse(pair[0], pair[1][0], required))

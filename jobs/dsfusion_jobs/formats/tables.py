@@ -22,7 +22,7 @@ from dsfusion_jobs.formats.dialect import Dialect, check_required, key, sniff
 from dsfusion_jobs.runtime.storage import File, Storage
 from dsfusion_jobs.runtime.text import detect_encoding
 
-_MISSING = pa.array(["", "?", "na", "n/a", "#n/a", "nan", "null", "none"])
+MISSING = pa.array(["", "?", "na", "n/a", "#n/a", "nan", "null", "none"])
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _GROUPED = r"^[+-]?[1-9]\d{0,2}%s\d{3}$"
 
@@ -76,7 +76,7 @@ class Table:
 
     def strings(self, name: str | int, allow_empty: bool = False) -> pa.Array:
         """The cells as text, trimmed: ``NA`` and ``007`` stay as they are."""
-        column = self.column(name)
+        column, name = self.column(name), self.names[name] if isinstance(name, int) else name
         if pa.types.is_floating(column.type):
             column = pc.if_else(pc.is_nan(column), None, column)
         try:
@@ -119,7 +119,7 @@ class Table:
                 f"{self.place(row)}: the {name} {given[row].as_py()!r} could be a decimal or a number in "
                 "thousands. Write numbers with one decimal mark and no separator of thousands."
             )
-        cells = pc.if_else(pc.is_in(cells, _MISSING), None, pc.replace_substring(cells, ",", "."))
+        cells = pc.if_else(pc.is_in(cells, MISSING), None, pc.replace_substring(cells, ",", "."))
         if (row := _first(pc.invert(pc.match_substring_regex(cells, _NUMBER)))) is not None:
             raise InputError(
                 f"{self.place(row)}: the {name} {given[row].as_py()!r} is not a number. Write it as 1234.5 or 0.25."
@@ -262,7 +262,7 @@ def numeric_header(storage: Storage, path: str) -> str:
     if len(cells) > 1 and cells[: len(start) - 1] in (start[:-1], start[1:]):
         return "positions"
     numbers = sum(bool(re.match(_NUMBER, cell)) for cell in cells)
-    missing = sum(cell in _MISSING.to_pylist() for cell in cells)
+    missing = sum(cell in MISSING.to_pylist() for cell in cells)
     return (
         "numbers" if 2 * numbers + missing >= len(cells) and (numbers or missing == len(cells)) else "names"
     )

@@ -20,8 +20,8 @@ from dsfusion_core.errors import check_choice
 from dsfusion_core.spans import Span
 from dsfusion_jobs.formats.recordings.channels import ecg_leads, standard_names
 from dsfusion_jobs.formats.recordings.entries import Entry
-from dsfusion_jobs.formats.recordings.pieces import Failure, Piece, at_one_rate, filled, guarded, planned
-from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel, Recording
+from dsfusion_jobs.formats.recordings.pieces import Failure, Piece, at_one_rate, guarded, pieces_of_array
+from dsfusion_jobs.formats.recordings.recording import Recording
 from dsfusion_jobs.qrs.reference import read_reference
 from dsfusion_jobs.runtime.blocks import to_frame
 from dsfusion_jobs.runtime.session import check_executors
@@ -175,11 +175,10 @@ def find_beats(recordings: "RDD[tuple[str, ArrayLike, float]]", method: str = "f
     check_executors(spark := SparkSession.active())
 
     def one(recording: tuple[str, ArrayLike, float]) -> pa.Table:
-        name, leads = recording[0], check_leads(*recording[1:])
-        source = ArrayRecording(leads, [Channel(str(k + 1), recording[2]) for k in range(len(leads))])
-        entry = Entry(name, name=name)
-        pieces = planned(entry, entry, source, partial(cut, method=method, leads=None))
-        whole = _gather([_detect(filled(piece, source), method) for piece in pieces])
+        pieces = pieces_of_array(
+            recording[0], check_leads(*recording[1:]), recording[2], partial(cut, method=method, leads=None)
+        )
+        whole = _gather([_detect(piece, method) for piece in pieces])
         assert isinstance(whole, Found)
         return whole.beat_table()
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from importlib import resources
 
 import jinja2
-import pyarrow as pa
 from matplotlib.figure import Figure
 
 from dsfusion_core import __version__
+from dsfusion_jobs.runtime.blocks import as_arrow
 from dsfusion_jobs.runtime.run import Run
 
 
@@ -32,7 +32,8 @@ def facts(title: str, values: Mapping[str, object]) -> Section:
     )
 
 
-def table(title: str, caption: str, data: pa.Table, most: int = 200) -> Section:
+def table(title: str, caption: str, content: object, most: int = 200) -> Section:
+    data = as_arrow(content)
     rows = [list(row.values()) for row in data.slice(0, most).to_pylist()]
     cut = f" The first {most:,} of {len(data):,} rows." if len(data) > most else ""
     return Section(

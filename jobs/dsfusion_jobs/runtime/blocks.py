@@ -1,6 +1,7 @@
 """Tables on Spark as RDDs of Arrow blocks: routing them by key, and passing to and from DataFrames."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +23,15 @@ def _hash_bytes(content: np.ndarray, offsets: np.ndarray, seeds: np.ndarray) -> 
         h = (h ^ (h >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         out[row] = h ^ (h >> np.uint64(31))
     return out
+
+
+def as_arrow(rows: Any) -> pa.Table:
+    """From an Arrow table or a pandas frame, whose NaN become null."""
+    return (
+        rows
+        if isinstance(rows, pa.Table)
+        else pa.Table.from_pandas(rows, preserve_index=False).replace_schema_metadata()
+    )
 
 
 def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:

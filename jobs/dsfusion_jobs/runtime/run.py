@@ -16,6 +16,7 @@ from pyspark import RDD
 from pyspark.sql import SparkSession
 
 from dsfusion_core import InputError, __version__
+from dsfusion_jobs.runtime.blocks import as_arrow
 from dsfusion_jobs.runtime.folder import RUN, refuse_inputs_inside, staged
 from dsfusion_jobs.runtime.output import Order, write_blocks, write_spread
 from dsfusion_jobs.runtime.progress import progress, say
@@ -106,7 +107,8 @@ class Run:
         write_spread(self.spark, f"{self.folder}/{name}", schema, blocks, rows, order)
         self.counts[name] = rows
 
-    def write_table(self, name: str, table: pa.Table) -> None:
+    def write_table(self, name: str, rows: Any) -> None:
+        table = as_arrow(rows)
         self.write_blocks(name, table.schema, [table])
 
 

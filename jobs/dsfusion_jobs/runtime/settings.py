@@ -1,7 +1,11 @@
 """Settings: one model for each job, filled from a TOML file and then from flags."""
 
 import io
+import os
 import tomllib
+from collections.abc import Callable, Collection
+from importlib import resources
+from importlib.resources.abc import Traversable
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -15,6 +19,16 @@ def _split(value: object) -> object:
     if isinstance(value, str):
         return [part.strip() for part in value.split(",") if part.strip()]
     return value if isinstance(value, list | tuple) else [value]
+
+
+def pairs(value: object) -> object:
+    """A mapping, from text such as ``a=1,b=2``."""
+    if not isinstance(value, str):
+        return value
+    parts = [part.partition("=") for part in value.split(",") if part.strip()]
+    if not all(sign for _, sign, _ in parts):
+        raise ValueError("write it as NAME=VALUE,NAME=VALUE")
+    return {name.strip(): text.strip() for name, _, text in parts}
 
 
 T = TypeVar("T")
@@ -46,6 +60,7 @@ class JobSettings(BaseModel):
         return {name: value for name, value in self if value is not None and INPUT in fields[name].metadata}
 
 
+Model = TypeVar("Model", bound=BaseModel)
 Settings = TypeVar("Settings", bound=JobSettings)
 
 
@@ -53,9 +68,9 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def read_toml(path: str) -> dict[str, Any]:
-    content = read_local(path)
-    text = content.decode(detect_encoding(io.BytesIO(content), path))
+def read_toml(path: str | Traversable) -> dict[str, Any]:
+    content = read_local(path) if isinstance(path, str) else path.read_bytes()
+    text = content.decode(detect_encoding(io.BytesIO(content), str(path)))
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
@@ -77,15 +92,12 @@ def known_keys(model: type[JobSettings], values: dict[str, Any], where: str) -> 
     return found
 
 
-def build(model: type[Settings], job: str, config: str | None, flags: dict[str, Any]) -> Settings:
-    """Flags win over the file, whose keys may stand at the top or under ``[job]``."""
-    stored: dict[str, Any] = {}
-    if config is not None:
-        table = read_toml(config)
-        section = table.pop(job) if isinstance(table.get(job), dict) else {}
-        stored = known_keys(model, table, config) | known_keys(model, section, config)
+def checked(
+    model: type[Model], values: dict[str, Any], job: str = "It", place: Callable[[str], str] = str
+) -> Model:
+    """The model with these values, or an InputError. ``place`` says where a field's value came from."""
     try:
-        return model(**(stored | flags))
+        return model(**values)
     except ValidationError as error:
         fault = error.errors()[0]
         cause = fault["msg"].removeprefix("Value error, ").rstrip(".")
@@ -94,5 +106,26 @@ def build(model: type[Settings], job: str, config: str | None, flags: dict[str, 
         name = str(fault["loc"][0])
         if fault["type"] == "missing":
             raise InputError(f"{job} needs {flag(name)}. {model.model_fields[name].description}") from None
-        place = flag(name) if name in flags else f"{config}: {name}"
-        raise InputError(f"{place}: {cause[0].lower()}{cause[1:]}; got {fault['input']!r}.") from None
+        if fault["type"] == "extra_forbidden":
+            raise InputError(
+                f"Unknown setting {name!r}. {suggestion(name, list(model.model_fields))}"
+            ) from None
+        raise InputError(f"{place(name)}: {cause[0].lower()}{cause[1:]}; got {fault['input']!r}.") from None
+
+
+def stored_settings(model: type[JobSettings], job: str, config: str, jobs: Collection[str]) -> dict[str, Any]:
+    """The keys at the top of the file and under ``[job]``. A name that is no file may be a shipped preset."""
+    preset = resources.files("dsfusion_jobs") / "presets" / f"{config}.toml"
+    table = read_toml(config if os.path.isfile(config) or not preset.is_file() else preset)
+    sections = {name: table.pop(name) for name in {job, *jobs} if isinstance(table.get(name), dict)}
+    return known_keys(model, table, config) | known_keys(model, sections.get(job, {}), config)
+
+
+def build(
+    model: type[Settings], job: str, config: str | None, flags: dict[str, Any], jobs: Collection[str] = ()
+) -> Settings:
+    """Flags win over the file, which may also hold sections for the other ``jobs``."""
+    stored = {} if config is None else stored_settings(model, job, config, jobs)
+    return checked(
+        model, stored | flags, job, lambda name: flag(name) if name in flags else f"{config}: {name}"
+    )

@@ -186,7 +186,9 @@ def _names(entries: list[Entry]) -> list[str]:
     return names
 
 
-def list_entries(run: Run, path: str, hints: Hints, annotations: str | None = None) -> list[Entry]:
+def list_entries(
+    run: Run, path: str, hints: Hints, annotations: str | None = None, shared_annotations: str | None = None
+) -> list[Entry]:
     """``annotations`` is the ending of a label file that counts where it lies beside a recording."""
     storage, listed = run.storage, []
     if storage.is_folder(path):
@@ -199,7 +201,9 @@ def list_entries(run: Run, path: str, hints: Hints, annotations: str | None = No
         raise InputError(f"{path} holds no recordings. They end in {', '.join(_BINARY + _TEXT)}.")
     for number, (entry, name) in enumerate(zip(entries, _names(entries), strict=True)):
         labels = f"{stem(entry.path)}.{annotations}"
-        found = entry.annotations or (labels if annotations and storage.exists(labels) else None)
+        found = entry.annotations or (
+            labels if annotations and storage.exists(labels) else shared_annotations
+        )
         entries[number] = _with_files(
             storage,
             replace(entry, name=name, number=number, subject=entry.subject or name, annotations=found),

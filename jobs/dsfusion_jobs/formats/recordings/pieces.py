@@ -23,7 +23,7 @@ from dsfusion_jobs.formats.recordings.edf import EdfRecording, is_edf
 from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.physionet import WfdbRecording
 from dsfusion_jobs.formats.recordings.plain import open_delimited, open_matlab, open_numpy
-from dsfusion_jobs.formats.recordings.recording import Channel, Recording
+from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel, Recording
 from dsfusion_jobs.runtime.fetch import fetch
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.storage import File, is_local
@@ -103,7 +103,7 @@ def _opened(
             ) from None
 
 
-def planned(entry: Entry, local: Entry, recording: Recording, cutter: Cutter) -> list[Piece]:
+def _planned(entry: Entry, local: Entry, recording: Recording, cutter: Cutter) -> list[Piece]:
     return [
         replace(
             piece,
@@ -115,8 +115,20 @@ def planned(entry: Entry, local: Entry, recording: Recording, cutter: Cutter) ->
     ]
 
 
-def filled(piece: Piece, recording: Recording) -> Piece:
+def _filled(piece: Piece, recording: Recording) -> Piece:
     return replace(piece, signals=recording.read(piece.positions, piece.span))
+
+
+def pieces_of(name: str, recording: Recording, cutter: Cutter) -> Iterator[Piece]:
+    """Cut a recording that is in memory."""
+    entry = Entry(name, name=name, subject=name)
+    return (_filled(piece, recording) for piece in _planned(entry, entry, recording, cutter))
+
+
+def pieces_of_array(name: str, leads: np.ndarray, rate_hz: float, cutter: Cutter) -> Iterator[Piece]:
+    return pieces_of(
+        name, ArrayRecording(leads, [Channel(str(k + 1), rate_hz) for k in range(len(leads))]), cutter
+    )
 
 
 def _load(
@@ -134,8 +146,8 @@ def _load(
         entry = plan if isinstance(plan, Entry) else plan[0].entry
         try:
             with _opened(entry, copy if contents else None) as (local, recording):
-                for piece in planned(entry, local, recording, cutter) if isinstance(plan, Entry) else plan:
-                    yield filled(piece, recording)
+                for piece in _planned(entry, local, recording, cutter) if isinstance(plan, Entry) else plan:
+                    yield _filled(piece, recording)
         except InputError as error:
             yield Failure(entry, str(error))
 
@@ -152,12 +164,12 @@ def _plans(run: Run, entry: Entry, cutter: Cutter, whole_bytes: int) -> list[tup
         return [(entry, [] if here else list(entry.files))]
     try:
         with _opened(entry, None if here else copy) as (local, recording):
-            pieces = planned(entry, local, recording, cutter)
+            pieces = _planned(entry, local, recording, cutter)
             if here and recording.seekable:
                 each = max(1, len(pieces) * (whole_bytes // 2) // size)
                 return [(pieces[k : k + each], []) for k in range(0, len(pieces), each)]
             return [
-                (piece, [run.spool(signal.tobytes()) for signal in filled(piece, recording).signals])
+                (piece, [run.spool(signal.tobytes()) for signal in _filled(piece, recording).signals])
                 for piece in pieces
             ]
     except InputError as error:

@@ -1,0 +1,5 @@
+"""Which features differ between conditions."""
+
+from dsfusion_jobs.compare.testing import compare_features
+
+__all__ = ["compare_features"]

@@ -1,0 +1,113 @@
+"""What to extract, apart from where the recordings are."""
+
+import importlib
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from dsfusion_core.errors import InputError, suggestion
+from dsfusion_core.features import SETS, FeatureSet
+from dsfusion_jobs.runtime.settings import CommaList, pairs
+
+_UCD_CODES = {
+    "0": "wake",
+    "1": "rem",
+    "2": "stage1",
+    "3": "stage2",
+    "4": "stage3",
+    "5": "stage4",
+    "6": "artifact",
+    "7": "indeterminate",
+}
+DEFAULT_WINDOW_S = 10.0
+
+
+def find_set(name: Any) -> FeatureSet:
+    """One of ours by name, or a user's as ``module:attribute``."""
+    if name in SETS:
+        return SETS[name]
+    if ":" not in name:
+        raise InputError(f"--sets: there is no set {name!r}. {suggestion(name, list(SETS))}")
+    module, _, attribute = name.partition(":")
+    try:
+        found = getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"--sets {name}: {error}. Put the module on PYTHONPATH, or ship it with --py-files."
+        ) from None
+    if not isinstance(found, FeatureSet):
+        raise InputError(
+            f"--sets {name} is a {type(found).__name__}. Make it a dsfusion_core.features.FeatureSet."
+        )
+    return found
+
+
+class Recipe(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    sets: CommaList[str] | None = Field(
+        None,
+        min_length=1,
+        description=f"From {', '.join(SETS)}, or your own as module:name. [default: bands,hjorth,heart, where they apply]",
+    )
+    window: float | None = Field(
+        None, gt=0, description="Window length in seconds. [default: 10; an epoch; 60 with --labels sleep]"
+    )
+    step: float | None = Field(
+        None, gt=0, description="Seconds between windows. [default: the window; 30 with --labels sleep]"
+    )
+    lookback: Annotated[dict[str, Annotated[float, Field(gt=0, le=7200)]], BeforeValidator(pairs)] = Field(
+        {},
+        description="Longer windows for some sets, which end with the row's, as in heart=60,complexity=300.",
+    )
+    channels: CommaList[str] | None = Field(None, description="EEG channels to use. [default: all]")
+    montage: CommaList[str] | None = Field(
+        None, description="Bipolar pairs such as C3-C4, or li for Li's eight."
+    )
+    others: CommaList[str] | None = Field(
+        None, description="Channels for summary. [default: all that are not EEG or ECG]"
+    )
+    leads: CommaList[str] | None = Field(
+        None, description="ECG leads, by name or position from 1. [default: all named as ECG]"
+    )
+    reject: bool = Field(False, description="Reject spikes, excursions and saturation.")
+    most_rejected: float = Field(
+        0.25, ge=0, le=1, description="A channel's features are null where more of a window is rejected."
+    )
+    highpass: float | None = Field(
+        None, gt=0, description="High-pass the EEG at this frequency in Hz, usually 0.5."
+    )
+    notch: float | None = Field(None, gt=0, description="Remove mains hum at this frequency in Hz: 50 or 60.")
+    wavelet_cleaning: bool = Field(False, description="Li's removal of artifacts by stationary wavelets.")
+    resample: float | None = Field(None, ge=20, description="Bring the EEG to this rate in Hz first.")
+    smoothing: float = Field(
+        0.5, ge=0.01, le=5, description="Deviation in seconds of the Gaussian that smooths intensity."
+    )
+    labels: Literal["plain", "sleep", "engagement"] = Field(
+        "plain",
+        description="plain: what covers most of the window; sleep: wake or sleep; engagement: derived from events.",
+    )
+    stage_codes: Annotated[dict[str, str], BeforeValidator(pairs)] = Field(
+        _UCD_CODES,
+        description="What the numbers in a stage file mean, as in 0=wake,1=rem. [default: the UCD database's]",
+    )
+    stage_seconds: float = Field(30, gt=0, description="Seconds for each line of a stage file.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.channels and self.montage:
+            raise ValueError("--channels and --montage both choose the EEG. Give one")
+        if unknown := sorted(set(self.lookback) - set(self.set_names)):
+            raise ValueError(f"--lookback names {unknown[0]!r}, which is not among --sets")
+        return self
+
+    @property
+    def set_names(self) -> list[str]:
+        return list(dict.fromkeys(self.sets or ["bands", "hjorth", "heart"]))
+
+    def timing(self, epoch_s: float | None) -> tuple[float, float]:
+        """The window and the step."""
+        if self.labels == "sleep" and self.window is None and epoch_s is None:
+            return 60.0, self.step or 30.0
+        window_s = self.window or epoch_s or DEFAULT_WINDOW_S
+        return window_s, self.step or window_s

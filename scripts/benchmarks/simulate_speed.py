@@ -1,0 +1,115 @@
+"""Entropies and trials against their peers, and the paper's whole grid. Parts: kernels, growth, grid, cohorts."""
+
+import tempfile
+
+import antropy
+import numpy as np
+import pandas as pd
+import sleepecg
+from scipy.io import loadmat
+from threadpoolctl import threadpool_limits
+
+from common import DATA, best_time, choose, eegmat_manifest, measure_job
+from dsfusion_core.complexity import entropies
+from dsfusion_core.simulation import jitter
+
+RECORD = DATA / "nsrdb/16265_130min.mat"
+
+
+def by_antropy(x: np.ndarray) -> tuple:
+    r = 0.15 * x.std()
+    return (
+        antropy.app_entropy(x, 2, r),
+        antropy.sample_entropy(x, 2, r),
+        antropy.perm_entropy(x, 3, normalize=True),
+    )
+
+
+def kernels() -> None:
+    leads = loadmat(RECORD)["val"][:1].astype(float)
+    alone = jitter.Design(("white", "pink"), (10.0,))
+    grid = jitter.Design(("white", "pink"), tuple(range(2, 21, 2)))
+    window, random = jitter.prepare("w", leads[:, : 300 * 128], 128, alone), np.random.default_rng(0)
+    series = (
+        np.diff(jitter.prepare("long", leads, 128, alone).peaks)[: 30 * 375].reshape(30, 375).astype(float)
+    )
+
+    def peer(colour: str) -> None:
+        noise = random.normal(size=window.leads.shape[1])
+        if colour == "pink":
+            spectrum = np.fft.rfft(noise)
+            noise = np.fft.irfft(spectrum / np.sqrt(np.arange(1, len(spectrum) + 1)))
+        peaks = sleepecg.detect_heartbeats(
+            window.leads[0] + noise * window.leads.std() / noise.std() / 10**0.5, 128
+        )
+        by_antropy(np.diff(peaks).astype(float))
+
+    def ours(design: jitter.Design) -> None:
+        counts = jitter.shift_trials(window, design, range(25)).sum(axis=0)[..., :-2]
+        jitter.jitter_trials(window, design, counts / counts.sum(axis=-1, keepdims=True), range(25))
+
+    with threadpool_limits(1):
+        theirs, own = (best_time(lambda f=f: [f(x) for x in series], 7) / 30 for f in (by_antropy, entropies))
+        print(
+            f"375 beats, a call for each: antropy {theirs * 1e6:.0f} us, ours {own * 1e6:.1f} us, {theirs / own:.0f}x"
+        )
+        theirs = best_time(lambda: [peer(colour) for colour in alone.noises * 25]) / 50
+        for name, design in (("one SNR", alone), ("ten SNRs", grid)):
+            own = best_time(lambda design=design: ours(design)) / 50 / len(design.snr_db)
+            print(
+                f"a trial of 5 min, {name}: peers {theirs * 1e3:.2f} ms, ours {own * 1e3:.2f} ms, {theirs / own:.1f}x"
+            )
+
+
+def growth() -> None:
+    few, many = (
+        measure_job(
+            "simulate", "--records", RECORD, "--rate", 128, "--windows", 2, "--snr", "2,10,20", "--trials", n
+        )
+        for n in (25, 250)
+    )
+    print(few, many, many.against(few), sep="\n")
+
+
+def grid() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        done = measure_job("simulate", "--records", RECORD, "--rate", 128, out=f"{folder}/run")
+        print(done, done.record["counts"], done.record["warnings"], sep="\n")
+        shifts, errors, anova = (
+            pd.read_parquet(f"{folder}/run/{name}.parquet") for name in ("shifts", "entropy_error", "anova")
+        )
+    print(
+        (100 * shifts.query("shift_samples == 0").pivot_table("share", "noise", "snr_db"))
+        .round(1)
+        .to_string()
+    )
+    print(
+        errors.query("snr_db in (2, 10)")
+        .pivot_table(["mean_pct", "sd_pct"], ["noise", "snr_db", "window_min"], "measure")
+        .round(1)
+        .to_string()
+    )
+    print(anova.query("contrast == 'all'").to_string())
+
+
+def cohorts() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        done = measure_job(
+            "simulate",
+            "--records",
+            eegmat_manifest(folder),
+            "--windows",
+            1,
+            "--snr",
+            "2,10,20",
+            out=f"{folder}/run",
+        )
+        print(
+            done.record["warnings"],
+            pd.read_parquet(f"{folder}/run/cohorts.parquet").filter(regex="(?<!_se)$").round(3).to_string(),
+            sep="\n",
+        )
+
+
+if __name__ == "__main__":
+    choose({part.__name__: part for part in (kernels, growth, grid, cohorts)})

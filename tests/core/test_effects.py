@@ -1,0 +1,66 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from statsmodels.stats.anova import AnovaRM
+from statsmodels.stats.meta_analysis import effectsize_smd
+from statsmodels.stats.multitest import multipletests
+
+from dsfusion_core.effects import corrected, fisher_scores, run_test, units_of
+
+A, B, C = np.random.default_rng(0).normal([[[0]], [[0.6]], [[0.2]]], 1, (3, 14, 4))
+A[3, 1] = np.nan
+B[:, 2], A[:, 2] = B[:, 2].round(), A[:, 2].round()
+
+
+@pytest.mark.parametrize(
+    ("kind", "paired", "units", "oracle"),
+    [
+        ("t", True, [A, B], stats.ttest_rel),
+        ("t", False, [A, B], lambda a, b: stats.ttest_ind(a, b, equal_var=False)),
+        ("wilcoxon", True, [A, B], stats.wilcoxon),
+        ("wilcoxon", False, [A, B], stats.mannwhitneyu),
+        ("wilcoxon", True, [A, B, C], stats.friedmanchisquare),
+        ("wilcoxon", False, [A, B, C], stats.kruskal),
+        ("anova", False, [A, B, C], stats.f_oneway),
+        ("anova", True, [A, B], stats.ttest_rel),
+    ],
+)
+def test_each_test_with_ties_and_missing_cells(kind, paired, units, oracle):
+    for column, p in enumerate(run_test(units, kind, paired).p):
+        x = np.array([part[:, column] for part in units])
+        x = x[:, np.isfinite(x).all(axis=0)] if paired else [row[np.isfinite(row)] for row in x]
+        assert p == pytest.approx(oracle(*x).pvalue)
+
+
+def test_effect_sizes():
+    a, b = A[:, 0], B[:, 0]
+    assert run_test([A, B], "t", True).effect_size[0] == pytest.approx((b - a).mean() / (b - a).std(ddof=1))
+    assert run_test([A, B], "t", False).effect_size[0] == pytest.approx(
+        effectsize_smd(b.mean(), b.std(ddof=1), 14, a.mean(), a.std(ddof=1), 14)[0]
+    )
+    assert run_test([A, B], "wilcoxon", False).effect_size[0] == pytest.approx(np.sign(b[:, None] - a).mean())
+    long = pd.DataFrame({"y": np.r_[a, b, C[:, 0]], "s": np.tile(range(14), 3), "c": np.repeat(range(3), 14)})
+    assert run_test([A, B, C], "anova", True).statistic[0] == pytest.approx(
+        AnovaRM(long, "y", "s", ["c"]).fit().anova_table["F Value"].item()
+    )
+    assert fisher_scores(long[["y"]].to_numpy(), long.c.to_numpy()) == pytest.approx(
+        stats.f_oneway(a, b, C[:, 0]).statistic * 2 / 39
+    )
+
+
+def test_correction_and_constant_features():
+    p = np.array([0.01, np.nan, 0.04, 0.03, 0.6])
+    np.testing.assert_allclose(np.delete(corrected(p), 1), multipletests(np.delete(p, 1), method="fdr_bh")[1])
+    assert run_test([np.ones((5, 1))] * 2, "wilcoxon", True).p.isna().all()
+
+
+def test_shuffled_labels_seldom_give_a_finding():
+    random, groups = np.random.default_rng(0), np.repeat(range(12), 30)
+    values, found = random.normal(size=(360, 40)) + random.normal(0, 5, (12, 40))[groups], 0
+    for _ in range(300):
+        labels = random.permuted(np.tile(np.arange(30) < 10, (12, 1)), axis=1).ravel().astype(int)
+        found += (
+            corrected(run_test(units_of(values, labels, 2, groups, True), "t", True).p.to_numpy()) < 0.05
+        ).any()
+    assert found / 300 < 0.08

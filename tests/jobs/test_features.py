@@ -1,0 +1,160 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import resample, welch
+
+from dsfusion_core import InputError
+from dsfusion_core.simulation.recordings import simulated_eeg
+from dsfusion_jobs.features.labels import read_intervals, window_labels
+from dsfusion_jobs.features.recipe import Recipe
+from dsfusion_jobs.formats.recordings.entries import Entry
+from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
+from support.recordings import heart, write_edf
+
+FP1, T7 = (simulated_eeg(700, 200, np.random.default_rng(k), {10: 12}) for k in range(2))
+ECG = heart(700, 200)[0][0]
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder, padded = tmp_path_factory.mktemp("study"), np.arange(140_000) < 138_000
+    write_edf(
+        folder / "a.edf",
+        [
+            ("EEG Fp1", FP1 * padded, 200, "uV"),
+            ("T3", T7 * padded, 200, "uV"),
+            ("II", ECG * padded, 200, "mV"),
+            ("SaO2", 90 + np.arange(700) / 100, 1, "%"),
+        ],
+    )
+    write_edf(
+        folder / "b.edf",
+        [
+            ("EKG", ECG, 200, "mV"),
+            ("T7..", resample(T7, 350_000) / 1000, 500, "mV"),
+            ("FP1-REF", FP1, 200, "uV"),
+        ],
+        [(0, 100, "calm"), (100, 600, "=busy")],
+    )
+    (folder / "c.edf").write_bytes(b"0       cut")
+    (folder / "m.csv").write_text("path,subject,label,site\na.edf,007,NA,x\nb.edf,8,,y\nc.edf,9,z,z\n")
+    return folder
+
+
+def test_subjects_that_differ_share_one_table(dsfusion, study, mounted):
+    flags = {"sets": "psd,heart,summary", "window": 10, "step": 7, "lookback": "heart=60"}
+    result = dsfusion("features", manifest=study / "m.csv", **flags, partitions=1)
+    rows = result.table("features")
+    assert (result.status, len(result.record["skipped"]), result.record["counts"]["windows_left_out"]) == (
+        3,
+        1,
+        1,
+    )
+    assert list(rows.columns[:6]) == ["subject", "record", "start_s", "end_s", "label", "eeg__Fp1__psd_1"]
+    a, b = (rows[rows.record == name].set_index("start_s") for name in "ab")
+    assert b.index.tolist() == list(range(0, 691, 7))
+    assert (set(a.subject), set(a.label), set(a.site)) == ({"007"}, {"NA"}, {"x"})
+    assert b.label[[91, 98]].tolist() == ["calm", "=busy"]
+    for own in (a, b):
+        assert own.eeg__T7__psd_10[294] == pytest.approx(
+            welch(T7[58_800:60_800], 200, nperseg=200)[1][10], rel=0.005
+        )
+    np.testing.assert_allclose(a.ecg__II__heart_rate.loc[:600], b.ecg__II__heart_rate.loc[:600], rtol=1e-3)
+    assert a.ecg__II__sdnn.notna().all()
+    np.testing.assert_allclose(a.other__SpO2__slope, 0.01, rtol=0.01)
+    assert b.other__SpO2__slope.isna().all()
+    assert result.table("units").set_index("feature").unit[
+        ["eeg__T7__psd_3", "other__SpO2__slope"]
+    ].tolist() == ["uV^2/Hz", "%/s"]
+    assert sum("of heart: null" in warning for warning in result.record["warnings"]) == 1
+    pd.testing.assert_frame_equal(
+        rows,
+        dsfusion("features", manifest=mounted(study / "m.csv"), **flags, partitions=7).table("features"),
+        check_exact=True,
+    )
+
+
+def test_a_montage_a_users_set_and_derived_labels(dsfusion, spark, study, tmp_path):
+    (tmp_path / "own_sets.py").write_text(
+        "from dsfusion_core.features import FeatureSet\npeak = FeatureSet(lambda w: {'peak': w.rows.max(axis=1)})"
+    )
+    spark.sparkContext.addPyFile(str(tmp_path / "own_sets.py"))
+    (tmp_path / "events.csv").write_text("record,time_s,kind\na,600,unexpected\nother,100,unexpected\n")
+    rows = dsfusion(
+        "features",
+        manifest=study / "a.edf",
+        sets="own_sets:peak",
+        montage="fp1-t3",
+        labels="engagement",
+        annotations=tmp_path / "events.csv",
+    ).table("features")
+    np.testing.assert_allclose(
+        rows["eeg__Fp1-T7__peak"], (FP1 - T7).reshape(70, -1).max(axis=1)[:69], atol=0.01
+    )
+    assert rows.label[[0, 61]].tolist() == ["engaged"] * 2
+    assert rows.engagement[59] < 0.7 < 0.9 < rows.engagement[61]
+
+
+def test_refusals(dsfusion, study):
+    assert dsfusion("features", manifest=study / "a.edf", sets="pds").refused("'pds'", "'psd'")
+    assert dsfusion("features", manifest=study / "a.edf", config="engagement").refused(
+        "no channel 'Cz'", "'EEG Fp1'"
+    )
+    assert dsfusion("features", manifest=study / "a.edf", window=900).refused("shorter than the window")
+
+
+def intervals(path, **recipe):
+    return read_intervals(
+        Entry("r", annotations=str(path)),
+        ArrayRecording(np.zeros((1, 9)), [Channel("1", 250)]),
+        Recipe(**recipe),
+    )
+
+
+def test_the_sleep_scheme(tmp_path):
+    (tmp_path / "stages.txt").write_text("0\r\n2\r\n3\r\n1\r\n6\r\n0\r\n8\r\n5\r\n5\r\n")
+    starts = 30.0 * np.arange(9)
+    labels, reasons = window_labels(intervals(tmp_path / "stages.txt"), starts, starts + 60, "sleep")
+    assert [reason.split()[1] if reason else label for label, reason in zip(labels, reasons, strict=True)] == [
+        "wake", "sleep", "sleep", "artifact", "artifact", "unknown", "unknown", "sleep", None]  # fmt: skip
+
+
+def test_intervals_in_a_table(tmp_path):
+    (tmp_path / "i.csv").write_text("Start_s;Duration;Label\n0;14,5;a\n14,5;20;b\n")
+    starts = 10.0 * np.arange(4)
+    assert window_labels(intervals(tmp_path / "i.csv"), starts, starts + 10, "plain")[0].tolist() == [
+        "a",
+        "b",
+        "b",
+        None,
+    ]
+    (tmp_path / "i.csv").write_text("start_s,end_s,label\n5,2,a\n")
+    with pytest.raises(InputError, match="line 2"):
+        intervals(tmp_path / "i.csv")
+
+
+def test_real_stage_files(data):
+    assert intervals(data / "sleep_edf/SC4001EC-Hypnogram.edf")[0] == (0, 30_630, "Sleep stage W")
+    assert intervals(data / "slpdb/slp32.an")[1] == (30, 60, "wake")
+    eights = (data / "ucddb/ucddb008_stage.txt").read_text().split().count("8")
+    assert (
+        sum(name == "unknown stage" for *_, name in intervals(data / "ucddb/ucddb008_stage.txt"))
+        == eights
+        > 0
+    )
+
+
+def test_the_heart_quickens_during_arithmetic(real_features):
+    rows = pd.read_parquet(real_features("eegmat"))
+    rates = rows.groupby(["subject", "label"]).ecg__ECG__heart_rate.mean().unstack()
+    assert (rates.task > rates.rest).sum() == 11
+    silent = rows[rows.record == "Subject02_1"]
+    assert silent.filter(like="ecg__").isna().all(axis=None)
+    assert silent.filter(like="eeg__").notna().all(axis=None)
+
+
+def test_delta_rises_in_deep_sleep(real_features):
+    rows = pd.read_parquet(real_features("ucddb"))
+    delta = rows.groupby(["subject", "label"]).eeg__1__delta_relative.mean().unstack()
+    assert (delta.deep > delta.wake).sum() == 6
+    assert set(rows.end_s - rows.start_s) == {30}
