@@ -24,7 +24,7 @@ class Reliability:
     @classmethod
     def of(cls, confidence: np.ndarray, right: np.ndarray) -> Self:
         """Answers whose confidence is NaN are left out."""
-        confidence, right = confidence[~np.isnan(confidence)], right[~np.isnan(confidence)]
+        confidence, right = confidence[~np.isnan(confidence)].clip(0, 1), right[~np.isnan(confidence)]
         coarse = np.minimum(confidence * _BINS, _BINS - 1).astype(int)
         with np.errstate(divide="ignore"):
             odds = np.log(confidence) - np.log1p(-confidence)

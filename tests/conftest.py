@@ -14,6 +14,15 @@ from dsfusion_jobs.runtime.storage import Storage
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the long fault and installation trials")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("a long trial; run scripts/test --slow")
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("DSFUSION_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))

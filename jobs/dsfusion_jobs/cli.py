@@ -12,13 +12,15 @@ import traceback
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Literal, get_args, get_origin
 
 import click
 from pydantic.fields import FieldInfo
+from pyspark.sql import SparkSession
 
 from dsfusion_core import InputError, __version__
-from dsfusion_jobs.runtime.run import Run, execute
+from dsfusion_jobs.runtime.run import execute
 from dsfusion_jobs.runtime.session import spark_session
 from dsfusion_jobs.runtime.settings import JobSettings, build, flag
 
@@ -32,6 +34,9 @@ JOBS = {
     "simulate": "dsfusion_jobs.simulate.job",
     "features": "dsfusion_jobs.features.job",
     "compare": "dsfusion_jobs.compare.job",
+    "classify": "dsfusion_jobs.classify.job",
+    "predict": "dsfusion_jobs.predict",
+    "pipeline": "dsfusion_jobs.pipeline.job",
     "demo": "dsfusion_jobs.demo.job",
 }
 
@@ -52,14 +57,15 @@ def _option(name: str, field: FieldInfo) -> click.Option:
     return click.Option([flag(name)], metavar="|".join(choices) or "VALUE", help=f"{field.description}{note}")
 
 
-def _perform(body: Callable[[Run, Any], None], job: str, settings: JobSettings) -> int:
+def _perform(work: Callable[[SparkSession, float], Any], job: str, master: str | None) -> int:
+    """``work`` gets the session and the seconds that it took to start, and gives what a ``Run`` would."""
     started = time.perf_counter()
     descriptor, log = tempfile.mkstemp(prefix="dsfusion-", suffix=".log")
     os.close(descriptor)
     failed = False
     try:
-        with spark_session(settings.master, Path(log)) as spark:
-            run = execute(spark, job, settings, body, startup_s=time.perf_counter() - started)
+        with spark_session(master, Path(log)) as spark:
+            run = work(spark, time.perf_counter() - started)
     except InputError:
         raise
     except Exception as error:
@@ -74,21 +80,21 @@ def _perform(body: Callable[[Run, Any], None], job: str, settings: JobSettings) 
     finally:
         if not failed:
             os.remove(log)
-    if run.subtitle:
+    if run.subtitle and job != "pipeline":
         click.echo(f"This is {run.subtitle}.")
-    click.echo(f"{run.headline}\nReport: {run.out}/report.html")
+    click.echo(run.headline + (f"\nReport: {run.report}" if run.report else ""))
     return 3 if run.skipped else 0
 
 
+def _load(job: str) -> ModuleType:
+    return importlib.import_module(JOBS[job])
+
+
 def _command(name: str) -> click.Command:
-    module = importlib.import_module(JOBS[name])
+    module = _load(name)
     fields = module.Settings.model_fields
     ordered = sorted(
-        fields,
-        key=lambda field: (
-            not fields[field].is_required(),
-            sum(field in getattr(base, "model_fields", ()) for base in module.Settings.__mro__),
-        ),
+        fields, key=lambda field: (not fields[field].is_required(), field in JobSettings.model_fields)
     )
     parameters: list[click.Parameter] = [_option(field, fields[field]) for field in ordered]
     parameters.append(
@@ -96,13 +102,29 @@ def _command(name: str) -> click.Command:
     )
     if name == "demo":
         parameters.append(click.Argument(["job"], type=click.Choice(list(module.DEMOS)), default="match"))
+    if name == "pipeline":
+        parameters.append(click.Argument(["file"]))
 
-    def callback(config: str | None, job: str = name, **given: Any) -> int:
+    def callback(config: str | None, job: str = name, file: str = "", **given: Any) -> int:
         flags = {key: value for key, value in given.items() if value is not None}
-        body = partial(module.run, job=importlib.import_module(JOBS[job])) if name == "demo" else module.run
-        return _perform(body, job, build(module.Settings, name, config, flags, JOBS))
+        if name == "pipeline":
+            plan = module.read_plan(
+                file, flags, config, [job for job in JOBS if job not in ("pipeline", "demo")], _load
+            )
+            return _perform(lambda spark, _: module.run(spark, plan), job, plan.settings.master)
+        settings = build(module.Settings, name, config, flags, JOBS)
+        body = partial(module.run, job=_load(job)) if name == "demo" else module.run
+        return _perform(
+            lambda spark, startup_s: execute(spark, job, settings, body, startup_s), job, settings.master
+        )
 
     return click.Command(name, callback=callback, params=parameters, help=module.__doc__)
+
+
+def _show_submit_file(context: click.Context, _: click.Parameter, asked: bool) -> None:
+    if asked:
+        click.echo(Path(__file__).with_name("__main__.py"))
+        context.exit()
 
 
 class _Jobs(click.Group):
@@ -120,6 +142,16 @@ def invoke(arguments: Sequence[str]) -> int:
     group = _Jobs(
         "dsfusion",
         help="Fuse many imperfect sources into one decision, and say how far to trust it.",
+        params=[
+            click.Option(
+                ["--submit-file"],
+                is_flag=True,
+                is_eager=True,
+                expose_value=False,
+                callback=_show_submit_file,
+                help="Print the path of a file to give to spark-submit.",
+            )
+        ],
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     try:

@@ -22,6 +22,8 @@ from dsfusion_jobs.runtime.tasks import map_capped
 
 __all__: list[str] = []
 
+TABLES = ("robustness",)
+
 _POOL_VALUES = 1 << 27
 _DEFAULT_SOURCES = (1, 5, 15, 50, 200, 800)
 

@@ -1,4 +1,4 @@
-"""Features against plain SciPy, cleaning, the false-discovery rate and growth. Parts: kernels, cleaning, shuffles, growth."""
+"""Features against plain SciPy, and checks of cleaning and of compare. Parts: kernels, cleaning, shuffles, growth."""
 
 import os
 import tempfile

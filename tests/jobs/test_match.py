@@ -31,11 +31,14 @@ def test_opposed_sources_through_the_job(dsfusion, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["paper", "auto"])
-def test_partitions_change_nothing(dsfusion, tmp_path, method):
+def test_partitions_change_nothing(dsfusion, tmp_path, method, pytestconfig):
     (templates, labels), (candidates, _) = glyphs(3000, 4, noise=5), glyphs(50, 4, seed=1, noise=5)
     inputs = {"templates": save_npz(tmp_path / "t.npz", templates[3:], labels[3:]), "method": method}
     inputs["candidates"] = save_npz(tmp_path / "c.npz", candidates)
-    one, *others = (dsfusion("match", **inputs, partitions=n).table("matches") for n in (1, 8, 64))
+    one, *others = (
+        dsfusion("match", **inputs, partitions=n).table("matches")
+        for n in (1, 8, 64)[: 3 if method == "paper" or pytestconfig.getoption("--slow") else 2]
+    )
     for other in others:
         assert other.label.tolist() == one.label.tolist()
         np.testing.assert_allclose(other.belief, one.belief, atol=1e-9)

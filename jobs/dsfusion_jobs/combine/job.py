@@ -15,6 +15,8 @@ from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
 
+TABLES = ("fused", "decisions", "sources")
+
 
 class Settings(JobSettings):
     evidence: Annotated[CommaList[str], INPUT] = Field(

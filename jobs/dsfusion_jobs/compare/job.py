@@ -16,6 +16,8 @@ from dsfusion_jobs.reports.page import Section, table, write_report
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import INPUT, JobSettings
 
+TABLES = ("effects",)
+
 
 class Settings(Question, JobSettings):
     table: Annotated[str, INPUT] = Field(description="A table of features, such as the features job writes.")

@@ -15,6 +15,8 @@ DEMOS = {
     "simulate": "recordings",
     "features": "recordings",
     "compare": "tables",
+    "classify": "tables",
+    "predict": "tables",
 }
 
 

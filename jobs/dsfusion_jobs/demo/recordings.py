@@ -44,14 +44,14 @@ def qrs(run: Run) -> dict[str, Any]:
 
 
 def simulate(run: Run) -> dict[str, Any]:
-    """Two cohorts of six, whose heart rhythms differ in how irregular they are."""
+    """Two cohorts of six, whose heart rhythms differ in how irregular they are. Peaks fall between the samples."""
     lines = ["path,subject,label"]
     for subject in range(12):
         label, irregularity = (("regular", 0.008), ("irregular", 0.014))[subject % 2]
         leads, _ = simulated_ecg(
-            242, 128, generator(run.settings.seed, "demo", subject), 62 + 2 * subject, 0, irregularity
+            242, 1024, generator(run.settings.seed, "demo", subject), 62 + 2 * subject, 0, irregularity
         )
-        lines.append(f'"{_npy(run, leads[0], f"person-{subject}")}",{subject},{label}')
+        lines.append(f'"{_npy(run, leads[0, ::8], f"person-{subject}")}",{subject},{label}')
     run.subtitle = "a demo on simulated recordings"
     return {
         "records": _table(run, lines),

@@ -1,5 +1,6 @@
 """Demos on the features of simulated recordings."""
 
+import io
 from itertools import product
 from typing import Any
 
@@ -37,3 +38,30 @@ def _table(run: Run, subjects: range) -> str:
 
 def compare(run: Run) -> dict[str, Any]:
     return {"table": _table(run, range(10)), "group": "subject"}
+
+
+def classify(run: Run) -> dict[str, Any]:
+    return {"table": _table(run, range(10)), "group": "subject", "folds": 3}
+
+
+def predict(run: Run) -> dict[str, Any]:
+    """A model is fitted on eight people, and applied to two others."""
+    from dsfusion_core.learning import LateFusion
+    from dsfusion_core.learning.base import views_by_prefix
+    from dsfusion_jobs.formats.encoding import Source
+    from dsfusion_jobs.formats.models import dumps, save_model
+
+    rows = pd.read_parquet(io.BytesIO(run.storage.read(_table(run, range(8)))))
+    header, features = list(rows), rows.filter(like="__")
+    estimator = LateFusion(["lda", "svm"]).fit(features, rows.label.to_numpy(str), rows.subject)
+    source = Source(
+        "features", header, True, header.index("label"), [(header.index(name), None) for name in features]
+    )
+    description = {
+        "method": "late-fusion",
+        "label": "label",
+        "group": "subject",
+        "views": views_by_prefix(list(features)),
+    }
+    save_model(run, folder := run.scratch_path(), dumps(estimator), description, [source])
+    return {"model": folder, "table": _table(run, range(8, 10))}

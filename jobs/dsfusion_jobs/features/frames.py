@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from operator import add
 from typing import Any
 
@@ -65,7 +65,7 @@ class Layout:
             features, carried, ("lookback_start_s",) if recipe.lookback else (), recipe.labels == "engagement"
         )
 
-    @property
+    @cached_property
     def schema(self) -> pa.Schema:
         text = {"subject", "record", "label", *self.carried.values()}
         names = [

@@ -23,6 +23,8 @@ from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import INPUT
 from dsfusion_jobs.runtime.tasks import map_capped
 
+TABLES = ("features", "records", "units")
+
 
 class Settings(Recipe, RecordingSettings):
     manifest: Annotated[str, INPUT] = Field(

@@ -95,6 +95,8 @@ class Recipe(BaseModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for name in self.set_names:
+            find_set(name)
         if self.channels and self.montage:
             raise ValueError("--channels and --montage both choose the EEG. Give one")
         if unknown := sorted(set(self.lookback) - set(self.set_names)):

@@ -7,9 +7,9 @@ import re
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import BinaryIO, TextIO, cast
+from typing import BinaryIO, Self, TextIO, cast
 
 import numpy as np
 import pyarrow as pa
@@ -48,6 +48,18 @@ class Table:
     @property
     def names(self) -> list[str]:
         return self.data.column_names
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, data=self.data.take(rows), places=self.places[rows])
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        data = (
+            pa.concat_tables([part.data for part in parts])
+            if len({part.data.schema for part in parts}) == 1
+            else pa.concat_tables([part.data for part in parts], promote_options="permissive")
+        )
+        return replace(parts[0], data=data, places=np.concatenate([part.places for part in parts]))
 
     def place(self, row: int) -> str:
         return f"{self.path}, {self.unit} {self.places[row]}" if self.unit else self.path

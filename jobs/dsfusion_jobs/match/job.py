@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Annotated, Literal
 
+import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pydantic import Field
 
 from dsfusion_core import InputError
@@ -18,6 +20,12 @@ from dsfusion_jobs.reports.page import facts, write_report
 from dsfusion_jobs.runtime.library import SparkLibrary
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import INPUT
+
+TABLES = ("matches", "evidence")
+
+_EVIDENCE = pa.schema(
+    [("item", pa.string()), ("source", pa.string()), ("focal", pa.string()), ("mass", pa.float64())]
+)
 
 
 class Settings(TemplateSettings):
@@ -34,6 +42,30 @@ class Settings(TemplateSettings):
     calibration_labels: Annotated[str | None, INPUT] = Field(
         None, description="Their labels, if they carry none."
     )
+    as_source: str | None = Field(
+        None,
+        min_length=1,
+        description="Also write the matches as evidence for combine, from a source of this name.",
+    )
+
+
+def _as_evidence(run: Run, source: str) -> Iterator[pa.Table]:
+    """The confidence goes on the label, up to 0.99 so that other sources can outweigh it, and the rest on the frame."""
+    with run.storage.open(f"{run.folder}/matches.parquet") as stream:
+        for batch in pq.ParquetFile(stream).iter_batches(
+            columns=["candidate", "label", "confidence", "belief"]
+        ):
+            rows = batch.to_pandas()
+            mass = rows.confidence.fillna(rows.belief).where(rows.label.notna(), 0).clip(0, 0.99).round(4)
+            both = pd.concat(
+                [rows.assign(focal=rows.label, mass=mass), rows.assign(focal="*", mass=(1 - mass).round(4))]
+            )
+            both = (
+                both[both.mass > 0]
+                .sort_index(kind="stable")
+                .assign(item=lambda part: part.candidate, source=source)
+            )
+            yield pa.Table.from_pandas(both[_EVIDENCE.names], _EVIDENCE, preserve_index=False)
 
 
 def _fit(run: Run, settings: Settings, library: SparkLibrary) -> Method:
@@ -99,6 +131,8 @@ def run(run: Run, settings: Settings) -> None:
                 yield as_table(block, matches, library.sources, settings.coverage)
 
         run.write_blocks("matches", SCHEMA, tables())
+        if settings.as_source:
+            run.write_blocks("evidence", _EVIDENCE, _as_evidence(run, settings.as_source))
     run.results |= method.summary()
     _conclude(run, digest, inputs.labelled)
     with run.step("report", "Drawing the report"):

@@ -19,6 +19,8 @@ from dsfusion_jobs.reports.page import table, write_report
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.tasks import one_partition_at_a_time
 
+TABLES = ("beats", "quality", "records", "scores")
+
 _SCORES = pa.schema(
     [("record", pa.string())]
     + [(name, pa.int64()) for name in ("reference", "false", "missed")]

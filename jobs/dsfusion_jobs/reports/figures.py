@@ -95,6 +95,15 @@ def bars(values: Mapping[str, float], label: str) -> Figure:
     return drawing
 
 
+def histogram(counts: list[int], label: str) -> Figure:
+    """Of equal bins from 0 to 1."""
+    drawing = figure(7, 2.6)
+    axes = drawing.subplots()
+    axes.stairs(counts, np.linspace(0, 1, len(counts) + 1), fill=True, color=PALETTE[0])
+    axes.set(xlabel=label, ylabel="Rows")
+    return drawing
+
+
 def trust(curves: Mapping[str, Reliability], total: int) -> Section:
     """A reliability diagram, and accuracy against the share of the ``total`` cases answered."""
     drawing = figure(8.4, 3.8)

@@ -1,8 +1,11 @@
 """A result folder that appears whole or not at all."""
 
+import ctypes
 import json
 import os
 import posixpath
+import re
+import sys
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dsfusion_core import InputError
+from dsfusion_jobs.runtime.lease import lease
 from dsfusion_jobs.runtime.storage import Storage, is_local
 
 
@@ -29,14 +33,14 @@ class Kind:
 RUN = Kind("run", 1, "--out")
 
 
-def _real(path: str) -> str:
+def real_path(path: str) -> str:
     return os.path.realpath(path) if is_local(path) else path
 
 
 def refuse_inputs_inside(out: str, inputs: Iterable[str], flag: str = "--out") -> None:
-    inside = _real(out).rstrip("/") + "/"
+    inside = real_path(out).rstrip("/") + "/"
     for path in inputs:
-        if (_real(path) + "/").startswith(inside):
+        if (real_path(path) + "/").startswith(inside):
             raise InputError(
                 f"{flag} {out} holds the input {path}, which replacing it would delete. Choose another."
             )
@@ -48,7 +52,7 @@ def read_record(storage: Storage, folder: str, kind: Kind) -> dict[str, Any] | N
         return None
     if not storage.is_folder(folder):
         raise InputError(f"{kind.flag} {folder} is a file. Choose a folder.")
-    if all(name == ".DS_Store" for name, _ in storage.children(folder)):
+    if all(name == ".DS_Store" or name.startswith(".dsfusion-") for name in storage.names(folder)):
         return None
     try:
         record = json.loads(storage.read(f"{folder}/{kind.name}.json"))
@@ -72,32 +76,55 @@ def _check_replaceable(storage: Storage, out: str, kind: Kind, overwrite: bool) 
         raise InputError(
             f"--out {out} holds an earlier run. Pass --overwrite to replace it, or choose another."
         )
+    if is_local(out) and os.path.exists(out) and not os.access(out, os.W_OK):
+        raise InputError(f"{kind.flag} {out} is read-only. Allow writing to it, or choose another.")
+
+
+def _exchanged(first: str, second: str) -> bool:
+    """Swap two local folders in one step, where the system can: Linux's renameat2 with RENAME_EXCHANGE."""
+    swap = (
+        getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" and is_local(first) else None
+    )
+    return swap is not None and swap(-100, os.fsencode(first), -100, os.fsencode(second), 2) == 0
+
+
+def _publish(storage: Storage, staging: str, out: str, previous: str) -> None:
+    if _exchanged(staging, out):
+        return
+    try:
+        if storage.exists(out):
+            storage.rename(out, previous)
+        storage.rename(staging, out)
+    finally:
+        if storage.exists(previous) and not storage.exists(out):
+            storage.rename(previous, out)
+    if storage.exists(previous):  # under this name it is never taken for a result, however much of it is left
+        storage.rename(previous, staging)
 
 
 @contextmanager
 def staged(storage: Storage, out: str, overwrite: bool, kind: Kind = RUN) -> Iterator[str]:
     """A hidden folder beside ``out`` that takes its place if the block succeeds, and is removed if not."""
-    out = _real(out)
+    out = real_path(out)
     parent, name = posixpath.split(out)
     previous = posixpath.join(parent, f".{name}.dsfusion-previous")
     staging = posixpath.join(parent, f".{name}.dsfusion-{uuid.uuid4().hex[:8]}")
-    if storage.exists(previous) and not storage.exists(out):  # a run died between its two renames
-        storage.rename(previous, out)
-    _check_replaceable(storage, out, kind, overwrite)
-    storage.make_folder(staging)
-    try:
-        yield staging
-        storage.write(f"{staging}/_SUCCESS", b"")
+    with lease(storage, out) as check_lease:
+        if storage.exists(previous) and not storage.exists(out):  # a run died between its two renames
+            storage.rename(previous, out)
+        for left in storage.names(parent):
+            if re.fullmatch(re.escape(f".{name}.dsfusion-") + "([0-9a-f]{8}|previous)", left):
+                storage.remove(posixpath.join(parent, left))
         _check_replaceable(storage, out, kind, overwrite)
-        storage.remove(previous)
+        storage.make_folder(staging)
         try:
-            if storage.exists(out):
-                storage.rename(out, previous)
-            storage.rename(staging, out)
+            yield staging
+            storage.write(f"{staging}/_SUCCESS", b"")
+            check_lease()
+            _check_replaceable(storage, out, kind, overwrite)
+            _publish(storage, staging, out, previous)
         finally:
-            if storage.exists(previous) and not storage.exists(out):
-                storage.rename(previous, out)
-        storage.remove(previous)
-    finally:
-        with suppress(Exception):  # the error that brought us here matters more
-            storage.remove(staging)
+            with suppress(
+                Exception
+            ):  # the error that brought us here matters more, and the next run tidies up
+                storage.remove(staging)

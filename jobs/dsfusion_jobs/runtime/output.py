@@ -1,8 +1,11 @@
 """Tables on their way out: Parquet, and a CSV copy that a spreadsheet cannot mistake for formulas."""
 
 import csv
+import os
 import re
+import uuid
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -10,12 +13,13 @@ from pyspark import RDD
 from pyspark.sql import SparkSession
 
 from dsfusion_jobs.runtime.blocks import to_frame
-from dsfusion_jobs.runtime.storage import Storage, is_local
+from dsfusion_jobs.runtime.storage import LOCAL, Storage, is_local
 
 Order = Sequence[tuple[str, str]]
 """Columns to sort by, each "ascending" or "descending"."""
 MOST_CSV_ROWS = 100_000
 MOST_CSV_CELLS = 2_000_000
+_MOST_COLLECTED_CELLS = 4_000_000
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
@@ -47,17 +51,28 @@ def write_csv(storage: Storage, path: str, table: pa.Table) -> None:
             writer.writerows(zip(*columns, strict=True))
 
 
+def _write_part(folder: str, schema: pa.Schema, number: int, blocks: Iterable[pa.Table]) -> list[None]:
+    """Straight from Arrow, which is far faster than through the JVM. Readers pass over a dead task's hidden file."""
+    hidden = f"{folder}/.{uuid.uuid4().hex}"
+    with LOCAL.writing(hidden), pq.ParquetWriter(hidden, schema) as writer:
+        for block in blocks:
+            writer.write_table(block)
+    os.replace(hidden, f"{folder}/part-{number:05d}.parquet")
+    return []
+
+
 def write_spread(
     spark: SparkSession, stem: str, schema: pa.Schema, blocks: "RDD[pa.Table]", rows: int, order: Order = ()
 ) -> None:
     """Write a table that is on the executors: from there if it is large, else sorted and with a CSV copy."""
-    if is_small(rows, len(schema)):
+    if rows <= MOST_CSV_ROWS and rows * len(schema) <= _MOST_COLLECTED_CELLS:
         table = pa.concat_tables([schema.empty_table(), *blocks.collect()])
         write_blocks(Storage(spark), stem, schema, [table.sort_by(list(order)) if order else table])
+    elif is_local(stem):
+        LOCAL.make_folder(f"{stem}.parquet")
+        blocks.mapPartitionsWithIndex(partial(_write_part, f"{stem}.parquet", schema)).count()
     else:
-        to_frame(spark, blocks, schema).write.parquet(
-            f"file://{stem}.parquet" if is_local(stem) else f"{stem}.parquet"
-        )
+        to_frame(spark, blocks, schema).write.parquet(f"{stem}.parquet")
 
 
 def write_blocks(storage: Storage, stem: str, schema: pa.Schema, blocks: Iterable[pa.Table]) -> int:

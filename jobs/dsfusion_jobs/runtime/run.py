@@ -59,8 +59,13 @@ class Run:
     skipped: list[dict[str, str]] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     fingerprints: dict[str, dict[str, Any]] = field(default_factory=dict)
+    files_read: list[File] = field(default_factory=list)
     _kept: list[RDD] = field(default_factory=list)
     _scratch_files: int = 0
+
+    @property
+    def report(self) -> str:
+        return f"{self.out}/report.html"
 
     @contextmanager
     def step(self, name: str, title: str) -> Iterator[Callable[[str], None]]:
@@ -79,6 +84,7 @@ class Run:
         for file in files:
             digest.update(f"{file.path}\0{file.size}\0{file.modified_ms}\n".encode(errors="surrogatepass"))
             count, size = count + 1, size + file.size
+            self.files_read.append(file)
             folders.add(file.path.rpartition("/")[0])
         refuse_inputs_inside(self.out, folders)
         self.fingerprints[path] = {"files": count, "bytes": size, "listing_sha256": digest.hexdigest()}
@@ -141,7 +147,7 @@ def _record(run: Run, started: datetime) -> bytes:
     return json.dumps(record, indent=2, allow_nan=False).encode() + b"\n"
 
 
-def _qualified(storage: Storage, settings: Settings) -> tuple[Settings, list[str]]:
+def qualified(storage: Storage, settings: Settings) -> tuple[Settings, list[str]]:
     """The settings with their input paths qualified, and those paths."""
     updates, everything = {}, []
     for name, given in settings.inputs().items():
@@ -169,7 +175,7 @@ def execute(
     """Run a job's body and publish its folder."""
     started, clock = datetime.now(UTC), time.perf_counter()
     storage = Storage(spark)
-    settings, inputs = _qualified(storage, settings)
+    settings, inputs = qualified(storage, settings)
     out = storage.qualify(settings.out or f"runs/{job}-{time.strftime('%Y%m%d-%H%M%S')}")
     refuse_inputs_inside(out, inputs)
     with staged(storage, out, settings.overwrite) as folder:

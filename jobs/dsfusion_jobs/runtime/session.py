@@ -41,10 +41,14 @@ def _check_java() -> None:
         raise InputError(f"{java} {f'is Java {found[1]}' if found else 'does not run'}. {fix}")
 
 
+def _loopback(master: str) -> dict[str, str]:
+    """A driver whose executors are all on this machine need not listen to any other."""
+    here = re.match(r"local|spark://(127\.0\.0\.1|localhost):", master)
+    return dict.fromkeys(("spark.driver.host", "spark.driver.bindAddress"), "127.0.0.1") if here else {}
+
+
 def _local_settings() -> dict[str, str]:
     settings = {
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": "false",
         # The JVM here mostly moves bytes. A small nursery keeps its footprint small and steady.
         "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -Xms256m -Xmn96m -XX:TieredStopAtLevel=1",
@@ -87,6 +91,11 @@ def _launch(master: str | None, log: Path) -> SparkSession:
         given = SparkConf()
         if given.get("spark.master", "local").startswith("local"):
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        builder = (
+            builder.config(map=dict(_loopback(given.get("spark.master", ""))))
+            if not given.contains("spark.driver.host")
+            else builder
+        )
         level = given.get("spark.log.level", "FATAL")
         _set_log_level(SparkContext._jvm, level)
         return builder.config("spark.log.level", level).getOrCreate()
@@ -95,9 +104,10 @@ def _launch(master: str | None, log: Path) -> SparkSession:
     if master is None and not re.search(r"--master\b", os.environ.get("PYSPARK_SUBMIT_ARGS", "")):
         master = "local[*]"
     if master is not None:
-        builder = builder.master(master)
-        if master.startswith("local"):
+        builder = builder.master(master).config(map=dict(_loopback(master)))
+        if _loopback(master):
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")  # the host's name need not resolve
+        if master.startswith("local"):
             builder = builder.config(map=dict(_local_settings()))
     try:
         with _stderr_to(log):
@@ -168,7 +178,8 @@ def check_executors(spark: SparkSession) -> None:
     if faults:
         raise InputError(
             f"The executors' Python ({context.pythonExec}) {min(faults)}. Set PYSPARK_PYTHON to a Python "
-            f"{sys.version_info.major}.{sys.version_info.minor} that has dsfusion {__version__} on every node."
+            f"{sys.version_info.major}.{sys.version_info.minor} that has dsfusion {__version__} on every node, "
+            "or ship one with --archives (scripts/package builds it)."
         )
 
 

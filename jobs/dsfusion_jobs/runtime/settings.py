@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import tomllib
 from collections.abc import Callable, Collection
 from importlib import resources
@@ -25,7 +26,7 @@ def pairs(value: object) -> object:
     """A mapping, from text such as ``a=1,b=2``."""
     if not isinstance(value, str):
         return value
-    parts = [part.partition("=") for part in value.split(",") if part.strip()]
+    parts = [part.partition("=") for part in re.split(r",(?=[^,=]*=)", value) if part.strip()]
     if not all(sign for _, sign, _ in parts):
         raise ValueError("write it as NAME=VALUE,NAME=VALUE")
     return {name.strip(): text.strip() for name, _, text in parts}
@@ -79,6 +80,12 @@ def read_toml(path: str | Traversable) -> dict[str, Any]:
         ) from None
 
 
+def read_config(name: str) -> dict[str, Any]:
+    """A local file; or, if there is none of that name, a shipped preset."""
+    preset = resources.files("dsfusion_jobs") / "presets" / f"{name}.toml"
+    return read_toml(name if os.path.isfile(name) or not preset.is_file() else preset)
+
+
 def known_keys(model: type[JobSettings], values: dict[str, Any], where: str) -> dict[str, Any]:
     """The values under their field names. Keys may use dashes and any letter case."""
     found: dict[str, Any] = {}
@@ -114,9 +121,8 @@ def checked(
 
 
 def stored_settings(model: type[JobSettings], job: str, config: str, jobs: Collection[str]) -> dict[str, Any]:
-    """The keys at the top of the file and under ``[job]``. A name that is no file may be a shipped preset."""
-    preset = resources.files("dsfusion_jobs") / "presets" / f"{config}.toml"
-    table = read_toml(config if os.path.isfile(config) or not preset.is_file() else preset)
+    """The keys at the top of the file and under ``[job]``."""
+    table = read_config(config)
     sections = {name: table.pop(name) for name in {job, *jobs} if isinstance(table.get(name), dict)}
     return known_keys(model, table, config) | known_keys(model, sections.get(job, {}), config)
 

@@ -175,6 +175,13 @@ class Storage:
                     found.append((name, None if status.isDirectory() else file))
         return sorted(found, key=lambda entry: entry[0])
 
+    def names(self, folder: str) -> list[str]:
+        with _plainly(folder, "list"):
+            if is_local(folder):
+                return sorted(os.listdir(folder))
+            system, handle = self._hadoop(folder)
+            return sorted(status.getPath().getName() for status in system.listStatus(handle))
+
     def files_below(self, folder: str) -> Iterator[File]:
         """Every file in the tree, in order of path, without junk."""
         for name, file in self.children(folder):

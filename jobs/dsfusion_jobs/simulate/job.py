@@ -36,6 +36,8 @@ from dsfusion_jobs.runtime.tasks import map_capped, on_disk
 from dsfusion_jobs.simulate import tables
 from dsfusion_jobs.simulate.study import Case, Study, as_case, cut
 
+TABLES = ("shifts", "detection", "entropy_error", "anova", "advice", "cohorts")
+
 _LONGEST_NOISE_S = 3600
 
 

@@ -17,8 +17,8 @@ def advice_in_words(advice: pd.DataFrame, snr_db: tuple[float, ...], tolerance_p
         for (measure, noise), points in advice.groupby(["measure", "noise"])
     ]
     caption = (
-        f"Trusted means that 95% of the trials stay within {tolerance_pct:g}% of the clean value, with no "
-        "false or missed beat."
+        f"Trusted means that 95% of the trials stay within {tolerance_pct:g}% of the clean value. That "
+        "counts shifted peaks, not false or missed beats."
     )
     return Section("Advice", caption, header=["measure", "noise", "advice"], rows=rows)
 

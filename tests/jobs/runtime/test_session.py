@@ -5,30 +5,14 @@ import os
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-BIN = Path(sys.executable).parent
-ROOT = Path(__file__).parents[3]
-
-
-def environment(**changes):
-    clean = {
-        name: value for name, value in os.environ.items() if not name.startswith(("PYSPARK", "JAVA_HOME"))
-    }
-    return clean | {name: str(value) for name, value in changes.items()}
+from support.processes import BIN, ROOT, call, environment, script
 
 
 def start(tmp_path, *command, **changes):
-    command = [*map(str, command or [BIN / "dsfusion", "demo"]), "--out", "out"]
-    return subprocess.run(command, cwd=tmp_path, env=environment(**changes), capture_output=True, text=True)
-
-
-def script(path, text):
-    path.write_text(f"#!/bin/sh\n{text}\n")
-    path.chmod(0o755)
-    return path
+    return call(tmp_path, *command or [BIN / "dsfusion", "demo"], "--out", "out", **changes)
 
 
 def one_line(done, *words):
@@ -91,7 +75,7 @@ def test_spark_submit_keeps_its_master(tmp_path):
     assert " INFO " not in done.stdout + done.stderr
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGTERM])
 def test_interruption_leaves_nothing(tmp_path, stop):
     command = [BIN / "dsfusion", "demo", "robustness", "--out", "out"]
     with subprocess.Popen(

@@ -43,7 +43,7 @@ def test_bad_settings(dsfusion, tmp_path, text, words):
     assert dsfusion("match", config=tmp_path / "c.toml").refused(*words)
 
 
-@pytest.mark.parametrize("job", sorted(set(JOBS) - {"demo"}))
+@pytest.mark.parametrize("job", sorted(set(JOBS) - {"demo", "pipeline"}))
 def test_each_job_has_a_file_that_shows_all_its_settings(job):
     model, path = importlib.import_module(JOBS[job]).Settings, CONF / f"{job}.toml"
     assert build(model, job, str(path), {}).out == f"runs/{job}"

@@ -61,6 +61,7 @@ class Entry:
     columns: dict[str, str] = field(default_factory=dict)
     annotations: str | None = None
     files: tuple[File, ...] = ()
+    missing: str | None = None
     fault: str | None = None
 
 
@@ -94,7 +95,8 @@ def _with_files(storage: Storage, entry: Entry) -> Entry:
             paths.append(f"{stem(entry.path)}.info")
         paths += [entry.annotations] if entry.annotations else []
         if missing := [path for path in paths if not storage.exists(path)]:
-            raise InputError(f"the file {missing[0]} is missing. Put it there, or correct the path.")
+            fault = f"the file {missing[0]} is missing. Put it there, or correct the path."
+            return replace(entry, missing=missing[0], fault=fault)
         return replace(entry, files=tuple(map(storage.file, paths)))
     except InputError as error:
         return replace(entry, fault=str(error))
@@ -209,4 +211,5 @@ def list_entries(
             replace(entry, name=name, number=number, subject=entry.subject or name, annotations=found),
         )
     run.fingerprint(path, [*listed, *(file for entry in entries for file in entry.files)])
+    run.files_read += [File(entry.missing, -1) for entry in entries if entry.missing]
     return entries

@@ -1,0 +1,1 @@
+"""Several jobs in one Spark session, each run only when its settings or inputs have changed."""

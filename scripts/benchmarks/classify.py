@@ -1,0 +1,261 @@
+"""classify and predict. Parts: mfeat, arrhythmia, unseen, baseline, scarce, targets, speed, growth."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from imblearn.over_sampling import SMOTE
+from imblearn.pipeline import make_pipeline
+from scipy.stats import ttest_rel
+from sklearn.datasets import load_digits
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.impute import SimpleImputer
+from sklearn.metrics import balanced_accuracy_score
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
+from threadpoolctl import threadpool_limits
+
+from common import DATA, best_time, choose, eegmat_manifest, measure_job
+from dsfusion_core.learning import Committee
+from dsfusion_jobs.cli import invoke
+from dsfusion_jobs.runtime.session import spark_session
+
+FOLDER = Path(tempfile.mkdtemp())
+MFEAT = ",".join(map(str, sorted(DATA.glob("tables/mfeat/*.csv"))))
+ARRHYTHMIA = (
+    "--table",
+    DATA / "tables/arrhythmia.data",
+    "--no-header",
+    "--label",
+    "last",
+    "--min-class-rows",
+    13,
+)
+
+
+def job(*arguments: object) -> dict[str, pd.DataFrame]:
+    out = tempfile.mkdtemp(dir=FOLDER)
+    assert invoke([*map(str, arguments), "--out", out]) == 0
+    return {path.stem: pd.read_parquet(path) for path in Path(out).glob("*.parquet")} | {"path": Path(out)}
+
+
+def classify(*arguments: object, show: str = "^(?!.*:)") -> dict[str, pd.DataFrame]:
+    found = job("classify", "--no-save-model", *arguments)
+    metrics = found["metrics"].set_index("model").filter(regex=show, axis=0)
+    print(
+        (100 * metrics[["accuracy", "balanced_accuracy", "balanced_accuracy_sd"]])
+        .round(2)
+        .join(metrics.p_against_fused.round(3))
+        .to_string(),
+        flush=True,
+    )
+    return found
+
+
+@contextmanager
+def session() -> Iterator[None]:
+    with spark_session("local[*]", FOLDER / "spark.log"):
+        yield
+
+
+def features(name: str) -> Path:
+    if not (FOLDER / f"{name}.parquet").exists():
+        rows = [f"{path},{path.stem[:6]},{path.stem[12:]},128" for path in sorted(DATA.glob("ucddb/*.mat"))]
+        (FOLDER / "ucddb.csv").write_text("\n".join(["path,subject,label,rate", *rows]))
+        flags = {
+            "psd": ("--sets", "psd", "--window", 3, "--step", 1),
+            "eegmat": (),
+            "ucddb": ("--sets", "bands,hjorth,ar,wavelet"),
+        }[name]
+        manifest = FOLDER / "ucddb.csv" if name == "ucddb" else eegmat_manifest(str(FOLDER))
+        job("features", "--manifest", manifest, *flags)["features"].to_parquet(FOLDER / f"{name}.parquet")
+    return FOLDER / f"{name}.parquet"
+
+
+@session()
+def mfeat() -> None:
+    noise = [FOLDER / f"noise{k}.parquet" for k in range(2)]
+    for k, path in enumerate(noise):
+        pd.DataFrame(np.random.default_rng(k).normal(size=(2000, 50))).add_prefix("x").assign(
+            digit=np.repeat(range(10), 200)
+        ).to_parquet(path)
+    for tables in (MFEAT, ",".join([MFEAT, *map(str, noise)])):
+        metrics = classify("--table", tables, "--header", "--label", "last")["metrics"]
+        print(
+            "the best member, by its test rows:",
+            metrics[metrics.model.str.contains(":")].iloc[0, :2].tolist(),
+        )
+
+
+@session()
+def arrhythmia() -> None:
+    found = classify(*ARRHYTHMIA, "--method", "naps", "--repeats", 3)
+    table, scores = pd.read_csv(ARRHYTHMIA[1], header=None, na_values="?"), []
+    for repeat, rows in found["predictions"].query("model == 'fused'").groupby("repeat"):
+        rival = make_pipeline(
+            SimpleImputer(strategy="median"),
+            SMOTE(random_state=repeat),
+            RandomForestClassifier(300, random_state=repeat),
+        )
+        x, y = table.iloc[rows.row, :-1], table.iloc[rows.row, -1]
+        scores.append(
+            balanced_accuracy_score(y, cross_val_predict(rival, x, y, cv=PredefinedSplit(rows.fold)))
+        )
+    print(f"a random forest with SMOTE inside the same folds: {100 * np.mean(scores):.1f}")
+    classify(*ARRHYTHMIA, "--method", "naps", "--variant", "paper,one-against-all")
+    for flag in ("--no-balanced", "--balanced"):
+        recalls = classify(
+            *ARRHYTHMIA, flag, "--members", "knn,lda,svm", "--resample", "none,under,over,smote,borderline,adasyn", show="^fused"
+        )["recalls"]
+        print(
+            flag,
+            "mean recall of the classes under 30 rows:",
+            recalls[recalls.model.str.startswith("fused") & (recalls.rows < 30)]
+            .groupby("model")
+            .recall.mean()
+            .round(3)
+            .to_dict(),
+        )
+
+
+@session()
+def unseen() -> None:
+    for name in ("ucddb", "eegmat"):
+        classify(
+            "--table", features(name), "--group", "subject", "--repeats", 3, show="fused|best|forest|dempster"
+        )
+
+
+@session()
+def baseline() -> None:
+    """The defaults were chosen on the first six subjects."""
+    found = classify(
+        "--table", features("psd"), "--group", "subject", "--split", "baseline", "--method", "committee"
+    )
+    scores = 100 * found["subjects"].pivot(index="subject", columns="model", values="balanced_accuracy")
+    print(
+        pd.DataFrame(
+            {"first six": scores[:6].mean(), "last six": scores[6:].mean(), "all": scores.mean()}
+        ).round(1)
+    )
+    for a, b in (
+        ("scenario-2", "unnormalised"),
+        *((f"scenario-{k}", "scenario-1") for k in (2, 3, 4, 5)),
+        ("fused", "logistic"),
+    ):
+        print(f"{a} against {b}: p = {ttest_rel(scores[a], scores[b]).pvalue:.4f}")
+
+
+@session()
+def scarce() -> None:
+    found = classify(
+        "--table",
+        features("psd"),
+        "--group",
+        "subject",
+        "--split",
+        "baseline",
+        "--method",
+        "deep",
+        "--ablate",
+    )
+    print(
+        (
+            100 * found["scarce"].pivot(index="model", columns="labelled_pct", values="balanced_accuracy")
+        ).round(1)
+    )
+
+
+@session()
+def targets() -> None:
+    """The class is whether the total score is 28 or more, about its median."""
+    table = pd.read_csv(DATA / "tables/parkinsons_updrs.data")
+    table.assign(label=np.where(table.total_UPDRS >= 28, "high", "low")).to_parquet(FOLDER / "voice.parquet")
+    flags = ("--group", "subject#", "--ignore", "age,sex,test_time", "--targets", "motor_UPDRS,total_UPDRS")
+    classify("--table", FOLDER / "voice.parquet", *flags, "--method", "deep", "--ablate", "--repeats", 2)
+
+
+def speed() -> None:
+    flags = ("classify", "--table", MFEAT, "--header", "--label", "last")
+    eight, one, alone = (
+        measure_job(*flags),
+        measure_job(*flags, "--rules", "dempster"),
+        measure_job(*flags, cores=1),
+    )
+    print(
+        eight,
+        one,
+        alone,
+        f"eight rules {eight.seconds / one.seconds:.2f}x one; two cores {alone.seconds / eight.seconds:.2f}x one",
+        sep="\n",
+    )
+
+
+def growth() -> None:
+    x, y = load_digits(return_X_y=True)
+    table = (
+        pd.DataFrame(np.where(np.random.default_rng(0).random(x.shape) < 0.05, np.nan, x))
+        .add_prefix("x")
+        .assign(label=y)
+    )
+    table.to_parquet(FOLDER / "digits.parquet")
+    for method in ("late-fusion", "naps"):
+        done = measure_job(
+            "classify", "--table", FOLDER / "digits.parquet", "--method", method, out=str(FOLDER / method)
+        )
+        print(method, done, done.record["headline"])
+    runs = []
+    for rows in (100_000, 1_000_000):
+        table.sample(rows, replace=True, random_state=0).to_parquet(
+            FOLDER / "many.parquet", index=False, row_group_size=50_000
+        )
+        runs.append(
+            measure_job("predict", "--model", FOLDER / "late-fusion", "--table", FOLDER / "many.parquet")
+        )
+    print(*runs, runs[1].against(runs[0]), sep="\n")
+    measure_job(
+        "features",
+        "--manifest",
+        eegmat_manifest(str(FOLDER)),
+        "--sets",
+        "psd",
+        "--window",
+        3,
+        "--step",
+        1,
+        out=str(FOLDER / "psd"),
+    )
+    print(
+        "committee:",
+        measure_job(
+            "classify",
+            "--table",
+            FOLDER / "psd/features.parquet",
+            "--group",
+            "subject",
+            "--split",
+            "baseline",
+            "--method",
+            "committee",
+        ),
+    )
+    psd = pd.read_parquet(FOLDER / "psd/features.parquet")
+    with threadpool_limits(1):
+        for count in (3, 6, 12):
+            rows = psd[psd.subject.isin(psd.subject.unique()[:count])]
+            print(
+                f"training on {count} subjects: "
+                f"{best_time(lambda r=rows: Committee().fit(r.filter(like='__'), r.label, r.subject), 1):.1f} "
+                "s"
+            )
+
+
+if __name__ == "__main__":
+    choose(
+        {
+            part.__name__: part
+            for part in (mfeat, arrhythmia, unseen, baseline, scarce, targets, speed, growth)
+        }
+    )
