@@ -113,6 +113,11 @@ class LateFusion(Fuser):
             for k, name in enumerate(names)
         }
 
+    @property
+    def _even(self) -> bool:
+        """Calibrating to the classes' true frequencies would undo any resampling."""
+        return self.balanced or self.resampling != "none"
+
     def _rules(self) -> list[str]:
         return [self.rules] if isinstance(self.rules, str) else list(dict.fromkeys(self.rules))
 
@@ -144,7 +149,7 @@ class LateFusion(Fuser):
             name,
             self._kinds()[name],
             self.resampling,
-            self.balanced,
+            self._even,
             self.classes_,
         )
 
@@ -158,14 +163,12 @@ class LateFusion(Fuser):
         for own in p:
             scored = np.isfinite(own[:, 0])
             y, predicted = data.y[scored], own[scored].argmax(axis=1)
-            accuracy.append(row_weights(y, self.balanced) @ (predicted == y) if len(y) else 0)
+            accuracy.append(row_weights(y, self._even) @ (predicted == y) if len(y) else 0)
             recall.append(np.nan_to_num(recalls(y, predicted, data.classes)))
         self._skill = Skill(np.array(accuracy), np.array(recall))
         shuffled = generator(data.seed, "judged").permutation(len(data.y))
         rows = shuffled[
-            np.argsort(folds.position_within(data.y[shuffled])[0] * self.balanced, kind="stable")[
-                :_JUDGED_ROWS
-            ]
+            np.argsort(folds.position_within(data.y[shuffled])[0] * self._even, kind="stable")[:_JUDGED_ROWS]
         ]
         data.memo = {"held out": (p[:, rows], data.y[rows])}
         everyone = list(range(len(fitted)))
@@ -177,7 +180,7 @@ class LateFusion(Fuser):
 
     def _choose(self, data: Training, allowed: list[int]) -> Choice:
         p, y = data.memo["held out"]
-        return choose(p, y, self._skill, allowed, self._rules(), self.balanced)
+        return choose(p, y, self._skill, allowed, self._rules(), self._even)
 
     def _standbys(self) -> list[int]:
         """The best member of each view that has none among the chosen."""

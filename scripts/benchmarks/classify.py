@@ -1,4 +1,7 @@
-"""classify and predict. Parts: mfeat, arrhythmia, unseen, baseline, scarce, targets, speed, growth."""
+"""Accuracy and speed of classify and predict.
+
+Parts: mfeat, arrhythmia, resampling, unseen, baseline, scarce, targets, speed, growth.
+"""
 
 import tempfile
 from collections.abc import Iterator
@@ -105,19 +108,20 @@ def arrhythmia() -> None:
         )
     print(f"a random forest with SMOTE inside the same folds: {100 * np.mean(scores):.1f}")
     classify(*ARRHYTHMIA, "--method", "naps", "--variant", "paper,one-against-all")
-    for flag in ("--no-balanced", "--balanced"):
-        recalls = classify(
-            *ARRHYTHMIA, flag, "--members", "knn,lda,svm", "--resample", "none,under,over,smote,borderline,adasyn", show="^fused"
-        )["recalls"]
-        print(
-            flag,
-            "mean recall of the classes under 30 rows:",
-            recalls[recalls.model.str.startswith("fused") & (recalls.rows < 30)]
-            .groupby("model")
-            .recall.mean()
-            .round(3)
-            .to_dict(),
-        )
+
+
+@session()
+def resampling() -> None:
+    flags = (
+        "--no-balanced",
+        "--members",
+        "knn,lda,svm",
+        "--resample",
+        "none,under,over,smote,borderline,adasyn",
+    )
+    recalls = classify(*ARRHYTHMIA, *flags, show="^fused")["recalls"]
+    rare = recalls[recalls.model.str.startswith("fused") & (recalls.rows < 30)]
+    print("mean recall of the classes under 30 rows:", rare.groupby("model").recall.mean().round(3).to_dict())
 
 
 @session()
@@ -256,6 +260,6 @@ if __name__ == "__main__":
     choose(
         {
             part.__name__: part
-            for part in (mfeat, arrhythmia, unseen, baseline, scarce, targets, speed, growth)
+            for part in (mfeat, arrhythmia, resampling, unseen, baseline, scarce, targets, speed, growth)
         }
     )

@@ -53,9 +53,23 @@ def measure_job(*arguments: object, cores: int = 2, out: str | None = None) -> M
     with tempfile.TemporaryDirectory() as folder:
         out = out or f"{folder}/out"
         command = [sys.executable, "-m", "dsfusion_jobs", *map(str, arguments), "--out", out]
+        environment, events = dict(os.environ), None
+        if "DSFUSION_EVENTS" in environment:
+            events = Path(environment["DSFUSION_EVENTS"], f"{time.strftime('%H%M%S')}-{arguments[0]}")
+            events.mkdir(parents=True)
+            options = {
+                "enabled": "true",
+                "dir": events.as_uri(),
+                "compress": "false",
+                "rolling.enabled": "false",
+            }
+            environment["PYSPARK_SUBMIT_ARGS"] = (
+                "".join(f"--conf spark.eventLog.{k}={v} " for k, v in options.items()) + "pyspark-shell"
+            )
         with open(f"{folder}/console", "w") as console:
             job = subprocess.Popen(
                 [*command, "--master", f"local[{cores}]"],
+                env=environment,
                 stdout=console,
                 stderr=console,
                 preexec_fn=lambda: os.sched_setaffinity(0, allowed),
@@ -72,6 +86,8 @@ def measure_job(*arguments: object, cores: int = 2, out: str | None = None) -> M
         if job.returncode:
             sys.exit(Path(f"{folder}/console").read_text())
         record = json.loads(Path(out, "run.json").read_text())
+    if events:
+        (events / "run.json").write_text(json.dumps(record))
     return Measured(record["timings"]["work_s"], peaks, record)
 
 

@@ -117,13 +117,14 @@ def test_the_criterion(combine, decision, label):
     assert combine(text, decision=decision).table("decisions").label[0] == label
 
 
-def test_ten_batches_equal_one_run(combine, tmp_path):
+@pytest.mark.parametrize("batches", [3, pytest.param(10, marks=pytest.mark.slow)])
+def test_batches_equal_one_run(combine, tmp_path, batches):
     evidence = pd.concat([rows_of(random_evidence(4, 10)), opposed(1500)])
     late = pd.DataFrame(
         [("000", "s9x", "e", 0.9), ("000", "s9x", "*", 0.1), ("001", "s0x", "a|b|c|d", 1)], columns=COLUMNS
     )
     evidence = pd.concat([evidence, late])
-    for _, batch in evidence.groupby(evidence.source.str[1]):
+    for _, batch in evidence.groupby(evidence.source.str[1].map(ord) % batches):
         last = combine(batch, state=tmp_path / "state")
     whole = combine(evidence)
     assert masses(last) == pytest.approx(masses(whole), abs=1e-11)

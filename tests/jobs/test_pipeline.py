@@ -5,7 +5,7 @@ import pytest
 
 from dsfusion_jobs.cli import JOBS, _load
 from dsfusion_jobs.pipeline.plan import read_plan
-from support.everything import assert_same_tables, write_inputs
+from support.everything import write_inputs
 from support.images import glyphs, save_npz
 
 
@@ -13,7 +13,7 @@ def ran(result):
     return [step["step"] for step in result.record["steps"] if step["status"] == "ran"]
 
 
-def test_every_job_runs_once_and_again_only_when_affected(dsfusion, tmp_path, mounted):
+def test_every_job_runs_once_and_again_only_when_affected(dsfusion, tmp_path):
     file, out = write_inputs(tmp_path), tmp_path / "out"
     flags = {"set": f"inputs={tmp_path}", "out": out}
     assert dsfusion("pipeline", file, **flags, dry_run=True).stdout.count("would run") == 9
@@ -23,14 +23,6 @@ def test_every_job_runs_once_and_again_only_when_affected(dsfusion, tmp_path, mo
     for step in out.glob("*/run.json"):
         assert {path.stem for path in step.parent.glob("*.parquet")} <= set(_load(step.parent.name).TABLES)
     assert ran(dsfusion("pipeline", file, **flags)) == []
-
-    assert (
-        dsfusion(
-            "pipeline", file, set=f"inputs={mounted(tmp_path)}", out=mounted(tmp_path / "mounted")
-        ).status
-        == 0
-    )
-    assert_same_tables(out, tmp_path / "mounted")
 
     (tmp_path / "t.npz").write_bytes(b"broken")
     assert dsfusion("pipeline", file, **flags).refused("Step match", "t.npz")

@@ -93,6 +93,7 @@ def test_a_killed_executor_changes_nothing(cluster, dsfusion, tmp_path, job):
     assert_same_tables(dsfusion(job, *flags).out, tmp_path / "killed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shipped",
     [

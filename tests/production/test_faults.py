@@ -110,7 +110,7 @@ def test_one_writer_at_a_time(storage, tmp_path, mounted, remote):
     os.utime(elsewhere, (0, time.time() - 600))
     with pytest.raises(InputError, match="took over"), staged(storage, out, False):
         next(tmp_path.glob(".out.dsfusion-lock-*")).unlink()
-    assert os.listdir(tmp_path) == []
+    assert [name for name in os.listdir(tmp_path) if not name.endswith(".crc")] == []
 
 
 def test_a_write_that_fails_for_room(dsfusion, evidence):

@@ -182,6 +182,12 @@ def _classes(labels: np.ndarray, study: Study, warnings: list[str]) -> tuple[np.
             f"It takes two classes, and {study.label!r} leaves {listing(classes) or 'none'}. Check --label "
             "and --min-class-rows."
         )
+    if alike := [
+        label for label in classes if sum(label.casefold() == other.casefold() for other in classes) > 1
+    ]:
+        warnings.append(
+            f"These labels differ only in letter case, and count as different classes: {listing(alike)}."
+        )
     if rare:
         warnings.append(f"Left out the classes with under {study.min_class_rows} rows: {listing(rare, 20)}.")
     if tiny := [label for label in classes if counts[label] < study.folds]:

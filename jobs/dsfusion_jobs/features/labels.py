@@ -37,7 +37,7 @@ def _from_table(path: str, entry: Entry, start: str) -> list[Interval]:
     end = next(
         (name for name in ("end_s", "end", "stop_s", "duration_s", "duration") if table.has(name)), None
     )
-    ends = starts if end is None else table.numbers(end) + starts * end.startswith("duration")
+    ends = starts if end is None else table.numbers(end) + (starts if end.startswith("duration") else 0)
     if not (ends >= starts).all():
         raise InputError(
             f"{table.place(int(np.argmin(ends >= starts)))}: a time is missing, or the end is before the start. Correct it."

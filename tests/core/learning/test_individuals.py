@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 from sklearn.metrics import roc_auc_score
 
 from dsfusion_core import InputError
-from dsfusion_core.learning import Committee, DeepFeatures
+from dsfusion_core.learning import Committee, DeepFeatures, LateFusion
 from dsfusion_core.learning.networks import Goal, loss_and_slopes, train_rbm
 from dsfusion_core.learning.resampling import resample
 from dsfusion_core.learning.selection import plofs, stability
@@ -124,3 +124,20 @@ def test_the_balancing_of_section_7_3_2(method):
     np.testing.assert_equal(new_x[origin >= 0], x[origin[origin >= 0]])
     assert (new_x[new_y == 2] > 45).all()
     assert any("'c', so smote stood in" in note for note in notes) == (method in ("borderline", "adasyn"))
+
+
+@pytest.mark.parametrize(
+    "estimator", [LateFusion(["lda", "knn"]), DeepFeatures([8], steps=200), Committee(2)], ids=str
+)
+def test_resampling_raises_the_recall_of_a_rare_class(estimator):
+    random = np.random.default_rng(0)
+    y = (random.random(3000) < 0.06).astype(int)
+    x = random.normal(size=(3000, 3)) + 0.8 * y[:, None]
+    plain, resampled = (
+        estimator.set_params(balanced=False, resampling=name)
+        .fit(x[:1000], y[:1000])
+        .predict(x[1000:][y[1000:] == 1])
+        .mean()
+        for name in ("none", "smote")
+    )
+    assert resampled > plain + 0.25

@@ -110,7 +110,7 @@ def test_discontinuous_edf_is_never_joined(tmp_path):
     ("text", "expected"),
     [
         ('ecg\n1\n\n2\n""\nNA\n3\n\n', [[1, np.nan, 2, np.nan, np.nan, 3]]),
-        ("i,ii\n1,2\n,\n\n3,?\n5,6\n", [[1, np.nan, 3, 5], [2, np.nan, np.nan, 6]]),
+        ("i,ii,note\n1,2,ok\n,,\n\n3,?,\n5,6,\n", [[1, np.nan, 3, 5], [2, np.nan, np.nan, 6]]),
     ],
 )
 def test_missing_samples_in_text_keep_their_time(tmp_path, text, expected):
@@ -122,7 +122,7 @@ def test_missing_samples_in_text_keep_their_time(tmp_path, text, expected):
     ("name", "content", "words"),
     [
         ("a.csv", b"0,1\n5,6\n7,8\n", "--no-header"),
-        ("a.csv", b"ecg\n1\nx\n", "line 3"),
+        ("a.csv", b"ecg\n1\nx\n2\n", "line 3"),
         (
             "a.csv",
             b"time,ecg\n" + b"".join(b"%d,1\n" % (k + 50 * (k > 20)) for k in range(40)),

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.io import loadmat
 
 from dsfusion_core.errors import InputError, listing
+from dsfusion_jobs.formats.columns import numbers_or_text
 from dsfusion_jobs.formats.dialect import key
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
 from dsfusion_jobs.formats.tables import numeric_header, open_text, parse
@@ -152,6 +153,7 @@ def open_delimited(path: str, hints: Hints) -> ArrayRecording:
         raise InputError(
             "its first row counts the columns, and may be a header or samples. Pass --header or --no-header."
         )
+    worded: set[int] = set()
     with open_text(LOCAL, path, header=header) as (text, dialect):
         names, line, blocks = [name for name in dialect.names if name], dialect.lines_before_data + 1, []
         blank = r"^[ \"]*%s(?=\n)" % (f'({dialect.delimiter}[ "]*)+' if len(dialect.names) > 1 else "")
@@ -163,7 +165,11 @@ def open_delimited(path: str, hints: Hints) -> ArrayRecording:
                 else re.sub(blank, dialect.delimiter.join(["NaN"] * len(dialect.names)), lines, flags=re.M)
             )
             table = parse(filled, dialect, path, line)
-            blocks.append(np.array([table.numbers(k) for k in range(len(names))]))
+            columns = [numbers_or_text(table, k) for k in range(len(names))]
+            worded.update(k for k, column in enumerate(columns) if column.dtype.kind == "U")
+            blocks.append(
+                np.array([np.full(len(table), np.nan) if k in worded else c for k, c in enumerate(columns)])
+            )
             line += lines.count("\n")
     values = np.concatenate([np.empty((len(names), 0)), *blocks], axis=1)
     values = values[:, : np.flatnonzero(np.isfinite(values).any(axis=0)).max(initial=-1) + 1]
@@ -172,7 +178,11 @@ def open_delimited(path: str, hints: Hints) -> ArrayRecording:
         label, unit = re.fullmatch(r"(.*?)\s*(?:[(\[](\w{1,2})[)\]])?", name.strip("'")).groups("")  # type: ignore[union-attr]
         if _CLOCK.fullmatch(re.sub(r"_(m?s|#)$", "", key(label))):
             _check_clock(name, values[k])
-        else:
+        elif k not in worded:
             kept.append(k)
             described.append((label, unit, 1.0, 0.0))
-    return _recording(values[kept], hints, None, described)
+    if values[kept].size < 2:
+        raise InputError("it holds no column of samples. If it is a manifest, call its first column path.")
+    recording = _recording(values[kept], hints, None, described)
+    recording.notes += [f"the column {names[k]!r} holds text, and was dropped" for k in sorted(worded)]
+    return recording

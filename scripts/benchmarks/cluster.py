@@ -1,0 +1,105 @@
+"""On the local standalone cluster: a million templates in 1 GB, and a projection. Parts: million, projection."""
+
+import heapq
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from common import choose
+from match_speed import digits
+
+ROOT, FOLDER = Path(__file__).resolve().parents[2], Path(tempfile.mkdtemp())
+ENVIRONMENT = os.environ | {"DSFUSION_CLUSTER": str(FOLDER), "PYSPARK_PYTHON": sys.executable}
+
+
+@contextmanager
+def cluster() -> Iterator[str]:
+    control = [sys.executable, ROOT / "scripts/cluster.py"]
+    try:
+        yield subprocess.check_output(
+            [*control, "start", "--port", "0", "--cores", "1"], env=ENVIRONMENT, text=True
+        ).strip()
+    finally:
+        subprocess.run([*control, "stop"], env=ENVIRONMENT, check=True)
+
+
+def million() -> None:
+    with cluster() as master:
+        np.savez(FOLDER / "candidates.npz", **dict(zip(("images", "labels"), digits(2_000, 2), strict=True)))
+        rates = []
+        for count in (100_000, 1_000_000):
+            np.savez(
+                FOLDER / "templates.npz", **dict(zip(("images", "labels"), digits(count, 1), strict=True))
+            )
+            submit = [
+                Path(sys.executable).with_name("spark-submit"),
+                "--master",
+                master,
+                "--driver-memory",
+                "1g",
+                "--executor-memory",
+                "1g",
+            ]
+            inputs = [
+                "--templates",
+                FOLDER / "templates.npz",
+                "--candidates",
+                FOLDER / "candidates.npz",
+                "--out",
+                FOLDER / str(count),
+            ]
+            subprocess.run(
+                [*submit, ROOT / "jobs/submit.py", "match", *inputs],
+                env=ENVIRONMENT,
+                check=True,
+                capture_output=True,
+            )
+            record = json.loads((FOLDER / str(count) / "run.json").read_text())
+            rates.append(count / record["timings"]["work_s"])
+            print(f"{count:,} templates: {record['timings']}; {record['headline']}", flush=True)
+            (FOLDER / "templates.npz").unlink()
+        print(f"throughput at a million: {rates[1] / rates[0]:.0%}")
+
+
+def projection() -> None:
+    """From the event logs in DSFUSION_EVENTS, which ``measure_job`` writes there when that is set.
+
+    The time in which no task ran stays as it is. Each stage's tasks are dealt to 100 single-core executors, as
+    they are and, as a bound, cut evenly.
+    """
+    for folder in sorted(Path(os.environ["DSFUSION_EVENTS"]).iterdir()):
+        record, stages, spans = json.loads((folder / "run.json").read_text()), defaultdict(list), []
+        for event in map(json.loads, next(folder.glob("local-*")).read_text().splitlines()):
+            if (
+                event["Event"] == "SparkListenerTaskEnd" and event["Stage ID"] > 0
+            ):  # the first checks the executors
+                spans.append(
+                    (event["Task Info"]["Launch Time"] / 1000, event["Task Info"]["Finish Time"] / 1000)
+                )
+                stages[event["Stage ID"]].append(spans[-1][1] - spans[-1][0])
+        busy = reached = dealt = 0.0
+        for start, stop in sorted(spans):
+            busy, reached = busy + max(stop - max(start, reached), 0), max(reached, stop)
+        for tasks in stages.values():
+            slots = [0.0] * 100
+            for seconds in sorted(tasks, reverse=True):
+                heapq.heapreplace(slots, slots[0] + seconds)
+            dealt += max(slots)
+        whole, total = record["timings"]["work_s"], sum(map(sum, stages.values()))
+        print(
+            f"{folder.name}: {whole:.0f} s; driver alone {whole - busy:.1f} s; {len(spans)} tasks of {total:.0f} s; "
+            f"on 100 executors {whole - busy + dealt:.0f} s as cut, {whole - busy + total / 100:.0f} s at "
+            f"best; {record['headline'][:70]}"
+        )
+
+
+if __name__ == "__main__":
+    choose({"million": million, "projection": projection})
