@@ -49,11 +49,11 @@ def on_best_lead(signals: np.ndarray, at: np.ndarray, quality: np.ndarray, rate_
     overall = quality.mean(axis=1)
     main = int(np.argmax(overall >= 0.9 * overall.max()))
     samples = on_peaks(signals[main], at, rate_hz, quality[main])
-    best = np.where(quality[main] < 0.6 * quality.max(axis=0), quality.argmax(axis=0), main)
+    best = np.where(quality[main] < 0.8 * quality.max(axis=0), quality.argmax(axis=0), main)
     own = samples.copy()
     for lead in set(best.tolist()) - {main}:
         other = on_peaks(signals[lead], at, rate_hz, quality[lead])
-        both = np.minimum(quality[main], quality[lead]) > 0.6
+        both = np.minimum(quality[main], quality[lead]) > 0.8
         delay = round(np.median((own - other)[both])) if both.any() else 0
         samples[best == lead] = other[best == lead] + delay
     return np.maximum.accumulate(samples.clip(0, signals.shape[1] - 1))
