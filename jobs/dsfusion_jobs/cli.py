@@ -35,7 +35,7 @@ JOBS = {
     "features": "dsfusion_jobs.features.job",
     "compare": "dsfusion_jobs.compare.job",
     "classify": "dsfusion_jobs.classify.job",
-    "predict": "dsfusion_jobs.predict",
+    "predict": "dsfusion_jobs.predict.job",
     "pipeline": "dsfusion_jobs.pipeline.job",
     "demo": "dsfusion_jobs.demo.job",
 }

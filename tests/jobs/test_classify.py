@@ -201,6 +201,13 @@ def test_tables_as_views_without_headers(dsfusion, tmp_path):
     )
 
 
+def test_views_from_settings_choose_the_features(dsfusion, table):
+    flags = {"members": "lda", "rules": "mean", "split": "within", "partitions": 2, "no_save_model": True}
+    result = dsfusion("classify", table=table, views="mixed=eeg__0|ecg__*,place=eeg__site", **flags)
+    assert result.record["counts"]["features"] == 6
+    assert {"mixed:lda", "place:lda"} <= set(result.table("metrics").model)
+
+
 def test_refusals(dsfusion, table, tmp_path, monkeypatch):
     assert dsfusion("classify", table=table, method="committee").refused("--group")
     assert dsfusion("classify", table=table, sensors=3).refused("--sensors is for --method naps")

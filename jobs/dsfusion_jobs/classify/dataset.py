@@ -1,7 +1,7 @@
 """The training table, which every executor holds whole."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -149,6 +149,22 @@ def _sources(
     return sources
 
 
+def _within_views(sources: list[Source], patterns: dict[str, str]) -> list[Source]:
+    """Without the columns that no view takes, so that every method sees the same features."""
+    prefixed = len(sources) > 1
+    names = [name for source in sources for name in source.features(prefixed)]
+    used = {names[k] for columns in _views(names, patterns).values() for k in columns}
+    return [
+        replace(
+            source,
+            columns=[
+                c for c in source.columns if used & set(replace(source, columns=[c]).features(prefixed))
+            ],
+        )
+        for source in sources
+    ]
+
+
 def _classes(labels: np.ndarray, study: Study, warnings: list[str]) -> tuple[np.ndarray, list[str]]:
     """The labels with empty text for those that cannot be used, and the classes."""
     if study.method == "naps":
@@ -216,7 +232,7 @@ def build(
     starts, ends, reaches = (
         _shared(tables, name, "", Table.numbers)[0] for name in ("start_s", "end_s", "lookback_start_s")
     )
-    sources = _sources(tables, headers, [at_label, at_group], study, warnings)
+    sources = _within_views(_sources(tables, headers, [at_label, at_group], study, warnings), study.views)
     names = [name for source in sources for name in source.features(len(sources) > 1)]
     if not names:
         raise InputError(f"{tables[0].path} has no usable feature: each is empty, constant or free text.")
@@ -246,8 +262,6 @@ def build(
         np.array([starts if reaches is None else np.fmin(starts, reaches), ends])[:, known] if timed else None
     )
     rows, views = Rows(labels[known], owners[known], records[known], spans), _views(names, study.views)
-    if study.views:  # every method then sees the same features
-        x[:, np.setdiff1d(range(len(names)), np.concatenate(list(views.values())))] = np.nan
     return (
         Dataset(
             x[known], rows, index[known], classes, names, views, targets[known], x[unknown], owners[unknown]

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dsfusion_core.ecg.beats import BLOCK_S, MARGIN_S
+from dsfusion_core.ecg.leads import LOWEST_RATE_HZ
 from dsfusion_core.eeg.cleaning import LI_MONTAGE
 from dsfusion_core.errors import InputError, listing
 from dsfusion_core.features import FeatureSet
@@ -99,6 +100,12 @@ def _signals(recording: Recording, recipe: Recipe, modalities: list[str]) -> dic
         found[modality] = {
             names[k]: {k: _in_microvolts(channels[k]) if modality == "eeg" else 1.0} for k in positions
         }
+    if (
+        found.get("ecg")
+        and max(channels[min(lead)].rate_hz for lead in found["ecg"].values()) < LOWEST_RATE_HZ
+    ):
+        recording.notes.append(f"its ECG is sampled under {LOWEST_RATE_HZ} Hz, too slowly to find beats")
+        found["ecg"] = {}
     if recipe.montage and "eeg" in found:
         found["eeg"] = _montage(recording, recipe.montage)
     present = listing((channel.name for channel in channels), 40)

@@ -171,6 +171,7 @@ def test_a_real_header_with_a_two_digit_year(data, tmp_path):
         (["EKG", "ECG ECG", "ecg"], ("ecg", "ECG")),
         (["ii", "Lead II", "ECG II"], ("ecg", "II")),
         (["AVR", "avr"], ("ecg", "aVR")),
+        (["Lead 1", "lead_1"], ("unnamed", "lead_1")),
         (["SaO2", "SpO2"], ("other", "SpO2")),
         (["EEG A2-A1"], ("other", "A2-A1")),
     ],

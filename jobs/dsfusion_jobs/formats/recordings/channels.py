@@ -8,6 +8,7 @@ from dsfusion_jobs.formats.recordings.recording import Channel
 
 _SITE = re.compile(r"(fp|af|fc|ft|cp|tp|po|f|c|t|p|o|i|n|a|m)(z|10|[1-9])")
 _LEAD = re.compile(r"(?:ml|d)?(?:i{1,3})|av[rlf]|(?:m?v|mcl|cm|cs|cc)[1-9]r?|v|mcl|v[xyz]")
+_GENERIC = re.compile(r"\d+|(?:ch|chan|channel|lead|sig|signal|value|val|data|amplitude|voltage)[ _]?\d*")
 _RENAMED = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 _EARS = ("A1", "A2", "M1", "M2")
 _MICROVOLTS = {
@@ -35,8 +36,8 @@ def _tidy(text: str) -> str:
 def identify(name: str) -> tuple[str, str]:
     """The modality (eeg, ecg, other, or unnamed) and one spelling of the channel: Fp1, T7, C4-A1, II, ECG."""
     text = name.strip().strip("'\"").lower().replace("ekg", "ecg")
-    if text.isdigit():
-        return "unnamed", text
+    if _GENERIC.fullmatch(text):
+        return "unnamed", _tidy(text)
     words = [
         word
         for word in re.split(r"[\W_]+", text)
