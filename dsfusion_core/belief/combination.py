@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dsfusion_core.belief import batches
+from dsfusion_core.belief import batches, scattered
 from dsfusion_core.belief.frames import MOST_FOCAL_SETS, Frame, distinct_masks
 from dsfusion_core.belief.mass import Mass
 from dsfusion_core.belief.ragged import Ragged, scaled, starts_of
@@ -16,13 +16,23 @@ _PRODUCTS = ("dempster", "conjunctive", "disjunctive", "yager")
 _MOST_PAIRS = 1 << 18
 
 
-def _flat(mass: Mass) -> np.ndarray:
-    return mass._mantissa.reshape(len(mass._sets), math.prod(mass.shape))
+def _sparse_product(a: Mass, b: Mass, conjunctive: bool) -> Mass | None:
+    """As ``_product``, if either batch is sparse and visiting its pairs is less work than a transform."""
+    if (a._sparse is None and b._sparse is None) or a._exponent is not None or b._exponent is not None:
+        return None
+    x, y = a._matrix(), b._matrix()
+    if (
+        batches.can_underflow(x.data)
+        or batches.can_underflow(y.data)
+        or scattered.pair_counts(x, y).mean() > len(a._frame) << len(a._frame)
+    ):
+        return None
+    return Mass._of_sparse(a._frame, scattered.product(x, y, conjunctive), np.zeros(a.shape))
 
 
 def _product(a: Mass, b: Mass, conjunctive: bool) -> Mass | None:
     """The unnormalised combination in plain float64, or None if that would be inexact or too wide."""
-    frame, x, y = a._frame, _flat(a), _flat(b)
+    frame, x, y = a._frame, a._flat, b._flat
     if (
         a._exponent is not None
         or b._exponent is not None
@@ -49,17 +59,18 @@ def _product(a: Mass, b: Mass, conjunctive: bool) -> Mass | None:
 def _in_batch(masses: list[Mass], rule: str) -> Mass | None:
     result = masses[0]
     for mass in masses[1:]:
-        if (product := _product(result, mass, rule != "disjunctive")) is None:
+        pair = result, mass, rule != "disjunctive"
+        if (product := _sparse_product(*pair) or _product(*pair)) is None:
             return None
         result = product
-    result = Mass._of(result._frame, result._sets, result._mantissa, result._exponent)
+    result = result._with_conflict(0.0)
     if rule == "yager":
         return result._moved([mask or result._frame.whole for mask in result._sets])
     return result.normalised() if rule == "dempster" else result
 
 
 def _ragged(mass: Mass) -> Ragged:
-    mantissa = _flat(mass).T
+    mantissa = mass._flat.T
     items, rows = np.nonzero(mantissa)
     exponent = (
         np.zeros(len(rows), np.int64)
@@ -119,5 +130,4 @@ def combine(masses: Iterable[Mass], rule: str = "dempster") -> Mass:
         raise InputError(f"Batches of the shapes {sorted(shapes)} do not broadcast together.") from None
     given = [mass._on(given[0]._frame)._widened(shape) for mass in given]
     result = (_in_batch(given, rule) if rule in _PRODUCTS else None) or _item_by_item(given, rule)
-    result._conflict = np.asarray(result._conflict + sum(mass._conflict for mass in given))
-    return result
+    return result._with_conflict(result._conflict + sum(mass._conflict for mass in given))

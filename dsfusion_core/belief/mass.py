@@ -9,11 +9,9 @@ from numpy.typing import ArrayLike
 from dsfusion_core.belief.batches import MOST_DENSE_LABELS, transformed
 from dsfusion_core.belief.decisions import choose, shares
 from dsfusion_core.belief.frames import EMPTY, MOST_FOCAL_SETS, WHOLE, Frame, Subset, split_focal
-from dsfusion_core.belief.ragged import scaled
+from dsfusion_core.belief.layout import Layout
 from dsfusion_core.belief.singletons import check_masses
 from dsfusion_core.errors import InputError, check_choice, listing
-
-_LOWEST = -(1 << 60)
 
 
 def _check_dense(frame: Frame) -> None:
@@ -23,19 +21,13 @@ def _check_dense(frame: Frame) -> None:
         )
 
 
-class Mass:
-    """A mass function, or a batch of them that share a list of focal sets.
+class Mass(Layout):
+    """A mass function, or a batch of them.
 
     ``Mass({"a": 0.5, "a|b": 0.3, "*": 0.2}, frame=["a", "b", "c"])``. Masses that are arrays make a batch
     of their shape, and every result then has that shape, with any axis of labels or subsets last.
     Without a frame, it is the labels named, sorted. Sums within 1% of 1 are rescaled.
     """
-
-    _frame: Frame
-    _sets: list[int]
-    _mantissa: np.ndarray  # (sets, *shape)
-    _exponent: np.ndarray | None  # only where a mass is too small for float64
-    _conflict: np.ndarray
 
     def __init__(self, masses: Mapping[Any, ArrayLike], frame: Iterable[object] | None = None) -> None:
         if not 0 < len(masses) <= MOST_FOCAL_SETS:
@@ -53,26 +45,7 @@ class Mass:
             twice = next(mask for mask in sets if sets.count(mask) > 1)
             raise InputError(f"The focal set {within.name(twice)!r} is given twice. Give its mass once.")
         values = check_masses(np.stack(np.broadcast_arrays(*masses.values()), axis=-1))
-        vars(self).update(vars(self._of(within, sets, np.moveaxis(values, -1, 0))))
-
-    @classmethod
-    def _of(
-        cls,
-        frame: Frame,
-        sets: list[int],
-        mantissa: np.ndarray,
-        exponent: np.ndarray | None = None,
-        conflict: ArrayLike = 0.0,
-    ) -> Self:
-        mass = object.__new__(cls)
-        mass._frame, mass._sets, mass._mantissa, mass._exponent = (
-            frame,
-            sets,
-            np.ascontiguousarray(mantissa),
-            exponent,
-        )
-        mass._conflict = np.broadcast_to(conflict, mantissa.shape[1:])
-        return mass
+        vars(self).update(vars(self._of(within, sets, np.moveaxis(values, -1, 0))._compact()))
 
     @classmethod
     def _from_rows(cls, frame: Frame, sets: list[int], values: ArrayLike) -> Self:
@@ -105,28 +78,7 @@ class Mass:
                 dense = 1 - (dense[::-1] if of == "plausibility" else dense[-1] - dense)
             dense = transformed(dense, upward=of == "commonality", inverse=True)
             dense[np.abs(dense) < 1e-14] = 0
-        return cls._from_rows(within, list(range(within.whole + 1)), np.moveaxis(dense, 0, -1))._pruned()
-
-    @property
-    def frame(self) -> tuple[str, ...]:
-        return self._frame.labels
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The batch's shape; () for a single mass function."""
-        return self._mantissa.shape[1:]
-
-    @property
-    def conflict(self) -> Any:
-        """The weight of conflict, -log(1 - K), that normalising has taken out. Where it is infinite the
-        sources contradict each other totally, and every value is NaN."""
-        return self._conflict[()]
-
-    @property
-    def _values(self) -> np.ndarray:
-        """(..., sets)"""
-        values = self._mantissa if self._exponent is None else scaled(self._mantissa, self._exponent)
-        return np.moveaxis(np.where(np.isinf(self._conflict), np.nan, values), 0, -1)
+        return cls._from_rows(within, list(range(within.whole + 1)), np.moveaxis(dense, 0, -1))._compact()
 
     def to_dict(self) -> dict[str, Any]:
         """Each focal set's mass, smallest sets first: a float, or an array for a batch."""
@@ -144,7 +96,7 @@ class Mass:
         return f"Mass({ {name: float(f'{mass:.6g}') for name, mass in self.to_dict().items()} }, frame={list(self.frame)})"
 
     def _total(self, chosen: Sequence[bool]) -> Any:
-        return (self._values @ np.array(chosen, float))[()]
+        return self._weighted(np.array(chosen, float)[:, None])[..., 0][()]
 
     def __getitem__(self, subset: Subset) -> Any:
         mask = self._frame.mask(subset)
@@ -178,10 +130,8 @@ class Mass:
         return np.moveaxis(dense[-1] - dense[::-1] if of == "plausibility" else dense, 0, -1)
 
     def _scores(self, by: str) -> np.ndarray:
-        return self.normalised()._weighted(shares(self._frame.members([s for s in self._sets if s]), by))
-
-    def _weighted(self, weights: np.ndarray) -> np.ndarray:
-        return np.where(np.isinf(self._conflict)[..., None], np.nan, self._values @ weights)
+        mass = self.normalised()
+        return mass._weighted(shares(self._frame.members(mass._sets), by))
 
     def pignistic(self) -> np.ndarray:
         """(..., labels): each set's mass shared equally among its labels."""
@@ -198,59 +148,6 @@ class Mass:
         It is None on a tie, under total conflict, and where that score is under ``at_least``.
         """
         return np.array([*self.frame, None], object)[choose(self._scores(by), at_least)]
-
-    def _pruned(self) -> Self:
-        """Without the sets that have no mass anywhere in the batch."""
-        rows = self._mantissa.reshape(len(self._sets), int(np.prod(self.shape))).any(axis=1)
-        return self if rows.all() else self._rows(np.flatnonzero(rows))
-
-    def _rows(self, chosen: np.ndarray) -> Self:
-        contiguous = len(chosen) > 0 and chosen[-1] - chosen[0] == len(chosen) - 1
-        rows = slice(chosen[0], chosen[-1] + 1) if contiguous else chosen  # a slice copies nothing
-        exponent = None if self._exponent is None else self._exponent[rows]
-        return self._of(
-            self._frame, [self._sets[k] for k in chosen], self._mantissa[rows], exponent, self._conflict
-        )
-
-    def _moved(self, sets: list[int], frame: Frame | None = None) -> Self:
-        """With each row's mass moved to its new set."""
-        distinct = {mask: k for k, mask in enumerate(dict.fromkeys(sets))}
-        rows = np.array([distinct[mask] for mask in sets], int)
-        total, values, top = np.zeros((len(distinct), *self.shape)), self._mantissa, None
-        if self._exponent is not None:
-            top = np.full(total.shape, _LOWEST)
-            np.maximum.at(top, rows, np.where(values > 0, self._exponent, _LOWEST))
-            values = scaled(values, self._exponent - top[rows])
-        for row, value in zip(rows, values, strict=True):
-            total[row] += value
-        return self._of(frame or self._frame, list(distinct), total, top, self._conflict)._pruned()
-
-    def _widened(self, shape: tuple[int, ...]) -> Self:
-        """Broadcast to a batch shape."""
-        if shape == self.shape:
-            return self
-        mantissa, exponent = (
-            None
-            if part is None
-            else np.moveaxis(np.broadcast_to(np.moveaxis(part, 0, -1), (*shape, len(part))), -1, 0)
-            for part in (self._mantissa, self._exponent)
-        )
-        assert mantissa is not None
-        return self._of(self._frame, self._sets, mantissa, exponent, self._conflict)
-
-    def normalised(self) -> Self:
-        """Without the empty set, and divided by the mass that survives."""
-        if 0 not in self._sets:
-            return self
-        kept, top = self._rows(np.flatnonzero([mask != 0 for mask in self._sets])), np.zeros(())
-        exponent, values = kept._exponent, kept._mantissa
-        if exponent is not None:
-            top = np.where(values > 0, exponent, _LOWEST).max(axis=0, initial=_LOWEST)
-            exponent = exponent - top
-        total = (values if exponent is None else scaled(values, exponent)).sum(axis=0)
-        with np.errstate(divide="ignore"):
-            conflict = self._conflict + np.maximum(-np.log(total) - top * np.log(2), 0)
-        return self._of(self._frame, kept._sets, values / np.where(total > 0, total, 1), exponent, conflict)
 
     def discount(self, reliability: ArrayLike | Mapping[Any, ArrayLike]) -> Self:
         """Keep the share ``reliability`` of each mass, and give the rest to the frame.
@@ -301,17 +198,6 @@ class Mass:
         return self._moved(
             [sum(mask for k, mask in enumerate(masks) if focal >> k & 1) for focal in self._sets], finer
         )
-
-    def _on(self, frame: Frame) -> Self:
-        """On the same labels in another order."""
-        if frame == self._frame:
-            return self
-        if set(frame.labels) != set(self.frame):
-            raise InputError(
-                f"The mass functions have different frames, {listing(frame.labels)} and {listing(self.frame)}. "
-                "Build them with the same frame=."
-            )
-        return self._moved([frame.mask(self._frame.labels_of(focal)) for focal in self._sets], frame)
 
     def _overlaps(self, sets: list[int]) -> Iterable[tuple[slice, np.ndarray, np.ndarray]]:
         """Runs of rows of the matrix of |A and B|, with the sets' sizes."""

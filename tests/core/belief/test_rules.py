@@ -116,6 +116,41 @@ def test_a_batch_equals_its_items(rule, sets):
         assert fused.table().reshape(69, 16)[k - 1] == pytest.approx(expected.table(), abs=1e-12)
 
 
+@pytest.mark.parametrize("rule", RULES)
+def test_items_with_focal_sets_of_their_own(rule):
+    frame = list("abcdefg")
+    sources, masses = draw(2, 121, frame)
+    batches = [
+        Mass.from_table(np.reshape([m.table() for m in masses[k:120:2]], (3, 20, 128)), frame) for k in (0, 1)
+    ]
+    fused = combine([*batches, masses[120]], rule)
+    for k in (0, 23, 59):
+        expected, item = exact(rule, [sources[2 * k], sources[2 * k + 1], sources[120]], frame), divmod(k, 20)
+        assert {s: m[item] for s, m in fused.to_dict().items() if m[item] > 1e-13} == pytest.approx(
+            named(expected, frame), abs=1e-12
+        )
+        assert fused.plausibility("a|c")[item] == pytest.approx(
+            float(sum(m for s, m in expected.items() if s & {"a", "c"}))
+        )
+        share = sum(m / len(s) for s, m in expected.items() if "b" in s) / sum(
+            m for s, m in expected.items() if s
+        )
+        assert fused.pignistic()[item][1] == pytest.approx(float(share))
+
+
+def test_conflict_and_underflow_among_items_with_sets_of_their_own():
+    frame, rows = list("abcdefgh"), np.eye(256)
+    certain = Mass.from_table(rows[1:41], frame)
+    fused = combine([certain, Mass({"a": 0.25, "b": 0.75}, frame)])
+    assert fused.conflict[:4] == pytest.approx([np.log(4), np.log(4 / 3), 0, np.inf])
+    assert combine([fused, fused]).decide()[:4].tolist() == ["a", "b", "b", None]
+    assert np.isnan(fused["a"][3])
+    assert not certain.conflict.any()
+    assert np.isnan(combine([certain, Mass.from_table(rows[254:214:-1], frame)]).pignistic()).all()
+    worn = Mass.from_table(rows[1:41] + 1e-200 * rows[128], frame)
+    assert combine([worn, worn, Mass({"h": 1}, frame)]).conflict == pytest.approx(400 * np.log(10))
+
+
 @pytest.mark.parametrize("pairwise", [False, True])
 def test_thousands_of_opposed_sources(pairwise):
     sources = [Mass({"a|b": 0.3, "*": 0.7}, FRAME)] * 3000 + [Mass({"c|d": 0.3, "*": 0.7}, FRAME)] * 3001
