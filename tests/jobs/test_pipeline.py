@@ -72,6 +72,14 @@ def test_a_nights_evidence_counts_once(dsfusion, tmp_path):
         ('[steps.compare]\ntabel = "x"', ["step compare", "Did you mean 'table'"]),
         ('[steps.compare]\ntable = "@later/features"', ["not an earlier step"]),
         ('[steps.compare]\ntable = "@features/feature"', ["Did you mean 'features'"]),
+        (
+            '[steps.match]\ntemplates = "t"\nholdout = 0.2\n[steps.combine]\nevidence = "@match/evidence"',
+            ["step combine", "as_source"],
+        ),
+        (
+            '[steps.classify]\ntable = "t"\nsave_model = false\n[steps.predict]\nmodel = "@classify"\ntable = "t"',
+            ["no model", "save_model"],
+        ),
         ('[steps.compare]\ntable = "{rundate}"', ["'run_date'"]),
         ('[steps.compare]\ntable = "absent.csv"', ["Step compare", "absent.csv does not exist"]),
     ],

@@ -94,14 +94,7 @@ def test_a_killed_executor_changes_nothing(cluster, dsfusion, tmp_path, job):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "shipped",
-    [
-        "--py-files",
-        pytest.param("--archives", marks=pytest.mark.slow),
-        pytest.param(None, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.parametrize("shipped", ["--py-files", "--archives", None])
 def test_executors_that_lack_the_package(cluster, built, tmp_path, shipped):
     """With -S, Python sees neither the installed libraries nor the link to the checkout."""
     libraries = f'PYTHONPATH="$PYTHONPATH:{LIBRARIES}" ' * (shipped != "--archives")
@@ -117,6 +110,7 @@ def test_executors_that_lack_the_package(cluster, built, tmp_path, shipped):
     }[shipped]
     changes = ACTIVATED | {
         "PYSPARK_PYTHON": "./environment/bin/python" if shipped == "--archives" else python,
+        "PYSPARK_DRIVER_PYTHON": sys.executable,
         "PYTHONPATH": "",
     }
     done = call(tmp_path, *cluster[1], *options, SUBMIT, "demo", "compare", "--out", "out", **changes)

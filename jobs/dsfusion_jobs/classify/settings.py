@@ -153,3 +153,6 @@ class Settings(Study, JobSettings):
         None, description="Whether the table has a header row. Needed if its first row is numbers."
     )
     save_model: bool = Field(True, description="Also fit on all the rows, and save that model for predict.")
+
+    def unwritten(self) -> dict[str, str]:
+        return {} if self.save_model else {"model": "save_model"}

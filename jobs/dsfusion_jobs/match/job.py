@@ -48,6 +48,9 @@ class Settings(TemplateSettings):
         description="Also write the matches as evidence for combine, from a source of this name.",
     )
 
+    def unwritten(self) -> dict[str, str]:
+        return {} if self.as_source else {"evidence": "as_source"}
+
 
 def _as_evidence(run: Run, source: str) -> Iterator[pa.Table]:
     """The confidence goes on the label, up to 0.99 so that other sources can outweigh it, and the rest on the frame."""

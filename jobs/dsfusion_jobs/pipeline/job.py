@@ -180,9 +180,8 @@ def run(spark: SparkSession, plan: Plan) -> Progress:
             progress.skipped += record["skipped"]
             say(f"Step {step.name}: {record['headline']}")
         ran = sum(row["status"] == "ran" for row in progress.steps)
-        progress.headline = (
-            f"{plan.name}: {ran} of {len(plan.steps)} steps ran, and the others were unchanged."
-        )
+        rest = f", and {len(plan.steps) - ran} had no change" * (ran < len(plan.steps))
+        progress.headline = f"{plan.name}: {ran} of {len(plan.steps)} steps ran{rest}."
         progress.subtitle = f"for {plan.settings.run_date}"
         _write_index(storage, plan, progress)
         storage.write(f"{out}/_SUCCESS", b"")

@@ -114,6 +114,7 @@ def _step(
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     needs, tables = [], {step.name: step.module.TABLES for step in earlier}
+    unwritten = {step.name: step.module.Settings(**step.values).unwritten() for step in earlier}
     for key, paths in given:
         for path in paths if isinstance(paths, list) else [paths]:
             if INPUT in model.model_fields[key].metadata and str(path).startswith("@"):
@@ -125,6 +126,10 @@ def _step(
                 if wanted not in tables[step] and (wanted or key != "model"):
                     raise InputError(
                         f"{where}: {step} writes no table {wanted!r}. {suggestion(wanted, tables[step])}"
+                    )
+                if setting := unwritten[step].get(wanted or "model"):
+                    raise InputError(
+                        f"{where}: {step} writes no {wanted or 'model'} unless {setting} is set."
                     )
                 needs.append(step)
     return Step(name, job, module, values, needs)

@@ -60,6 +60,10 @@ class JobSettings(BaseModel):
         fields = type(self).model_fields
         return {name: value for name, value in self if value is not None and INPUT in fields[name].metadata}
 
+    def unwritten(self) -> dict[str, str]:
+        """The job's tables that these settings do not ask for, each with the key that would."""
+        return {}
+
 
 Model = TypeVar("Model", bound=BaseModel)
 Settings = TypeVar("Settings", bound=JobSettings)
