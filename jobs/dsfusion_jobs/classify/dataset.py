@@ -18,6 +18,7 @@ from dsfusion_jobs.classify.settings import Study
 from dsfusion_jobs.formats.columns import feature_columns, labels_of, locate, matching
 from dsfusion_jobs.formats.encoding import Source, describe, numbered, view_names
 from dsfusion_jobs.formats.tables import Table
+from dsfusion_jobs.runtime.tasks import collect_each
 
 MOST_CELLS, MOST_ROWS, MOST_CLASSES = 20_000_000, 500_000, 200
 
@@ -46,7 +47,7 @@ class Dataset:
 
 def gather(blocks: dict[str, "RDD[Table]"], study: Study, seed: int) -> tuple[list[Table], np.ndarray]:
     """Each table on the driver, and its rows' numbers. Their size is checked, and any sample drawn, on the executors."""
-    counted = {path: numbered(own, path) for path, own in blocks.items()}
+    counted = dict(zip(blocks, numbered(list(blocks.values()), list(blocks)), strict=True))
     counts, width = (
         {path: count for path, (_, count, _) in counted.items()},
         sum(len(names) for *_, names in counted.values()),
@@ -74,8 +75,9 @@ def gather(blocks: dict[str, "RDD[Table]"], study: Study, seed: int) -> tuple[li
         )
 
     tables = []
-    for path, (own, *_) in counted.items():
-        parts = own.map(sampled).collect()
+    for path, parts in zip(
+        counted, collect_each([own.map(sampled) for own, *_ in counted.values()]), strict=True
+    ):
         try:
             tables.append(Table.join(parts))
         except pa.ArrowException as error:

@@ -111,7 +111,7 @@ def run_trials(
     context: SparkContext, data: Dataset, study: Study, trials: list[Trial], partitions: int | None
 ) -> "RDD[Outcome]":
     """A subject's committee members depend on its rows alone, so they are trained once and sent to every fold."""
-    shared, slots = context.broadcast((data, study, trials)), partitions or 8 * context.defaultParallelism
+    shared, slots = context.broadcast((data, study, trials)), partitions or 16 * context.defaultParallelism
 
     def tasks_of(numbers: Iterable[int]) -> Iterator[list[tuple[Any, Any]]]:
         """Each task with a key that is equal for equal work, or None."""

@@ -1,7 +1,7 @@
 """How a model's inputs are read from tables: by name, with text as indicator columns."""
 
 import posixpath
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from dsfusion_core.errors import InputError, listing
 from dsfusion_jobs.formats.columns import numbers_or_text
 from dsfusion_jobs.formats.dialect import key
 from dsfusion_jobs.formats.tables import MISSING, Table
+from dsfusion_jobs.runtime.tasks import collect_each
 
 
 @dataclass(frozen=True)
@@ -98,11 +99,19 @@ def view_names(paths: list[str]) -> list[str]:
     return [f"view{k + 1}" for k in range(len(paths))]
 
 
-def numbered(tables: "RDD[Table]", path: str) -> tuple["RDD[tuple[int, Table]]", int, list[str]]:
-    """Each block with the number of its first row; the count of rows; and the columns' names."""
-    found = tables.mapPartitions(
-        lambda blocks: [[(len(block), tuple(block.names)) for block in blocks]]
-    ).collect()
+Numbered = tuple["RDD[tuple[int, Table]]", int, list[str]]
+"""Each block of a table with the number of its first row; the count of rows; and the columns' names."""
+
+
+def numbered(tables: Sequence["RDD[Table]"], paths: Sequence[str]) -> list[Numbered]:
+    def survey(blocks: Iterable[Table]) -> list[list[tuple[int, tuple[str, ...]]]]:
+        return [[(len(block), tuple(block.names)) for block in blocks]]
+
+    found = collect_each([own.mapPartitions(survey) for own in tables])
+    return list(map(_numbered, tables, paths, found))
+
+
+def _numbered(tables: "RDD[Table]", path: str, found: list[list[tuple[int, tuple[str, ...]]]]) -> Numbered:
     firsts = np.cumsum([0, *(sum(count for count, _ in part) for part in found)]).tolist()
     headers = {names for part in found for count, names in part if count}
     if len(headers) != 1:

@@ -71,10 +71,8 @@ def run(run: Run, settings: Settings) -> None:
     with run.step("read", "Reading"):
         model = load_model(run, settings.model)
         header = model.sources[0].has_header if settings.header is None else settings.header
-        parts, sizes, headers = zip(
-            *(numbered(run.keep(read_spread(run, [path], (), header)), path) for path in settings.table),
-            strict=True,
-        )
+        tables = [run.keep(read_spread(run, [path], (), header)) for path in settings.table]
+        parts, sizes, headers = zip(*numbered(tables, settings.table), strict=True)
         if len(set(sizes)) > 1:
             raise InputError(
                 f"The tables are views of the same rows, but have {' and '.join(f'{size:,}' for size in sizes)} rows."

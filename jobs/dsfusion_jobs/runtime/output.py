@@ -1,13 +1,12 @@
 """Tables on their way out: Parquet, and a CSV copy that a spreadsheet cannot mistake for formulas."""
 
-import csv
 import os
-import re
 import uuid
 from collections.abc import Iterable, Sequence
 from functools import partial
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyspark import RDD
 from pyspark.sql import SparkSession
@@ -20,19 +19,21 @@ Order = Sequence[tuple[str, str]]
 MOST_CSV_ROWS = 100_000
 MOST_CSV_CELLS = 2_000_000
 _MOST_COLLECTED_CELLS = 4_000_000
-_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 
-def _inert(value: object) -> object:
-    if isinstance(value, list):
-        value = "|".join(map(str, value))
-    if (
-        isinstance(value, str)
-        and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        and not _NUMBER.fullmatch(value)
-    ):
-        return "'" + value
-    return value
+def _cells(column: pa.Array) -> pa.Array:
+    """A column as CSV text. Arrow's own writer would quote every word, and takes no lists."""
+    if pa.types.is_primitive(column.type):
+        return column.cast(pa.string()).fill_null("")
+    if pa.types.is_list(column.type) or pa.types.is_fixed_size_list(column.type):
+        column = pc.binary_join(column.cast(pa.list_(pa.string())), "|")
+    text = column.cast(pa.string()).fill_null("")
+    formula = pc.and_not(
+        pc.match_substring_regex(text, r"^[=+\-@\t\r]"), pc.match_substring_regex(text, r"^[+-]\d+(\.\d+)?$")
+    )
+    text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(text, r'[",\r\n]'), quoted, text)
 
 
 def is_small(rows: int, columns: int) -> bool:
@@ -41,14 +42,10 @@ def is_small(rows: int, columns: int) -> bool:
 
 def write_csv(storage: Storage, path: str, table: pa.Table) -> None:
     with storage.writing(path) as local, open(local, "w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_inert, table.column_names))
-        for batch in table.to_batches(4096):
-            columns = [
-                column.to_pylist() if pa.types.is_primitive(column.type) else map(_inert, column.to_pylist())
-                for column in batch.columns
-            ]
-            writer.writerows(zip(*columns, strict=True))
+        file.write(",".join(_cells(pa.array(table.column_names)).to_pylist()) + "\n")
+        for batch in table.combine_chunks().to_batches(16_384):
+            lines = pc.binary_join_element_wise(*map(_cells, batch.columns), ",")
+            file.writelines(f"{line}\n" for line in lines.to_pylist())
 
 
 def _write_part(folder: str, schema: pa.Schema, number: int, blocks: Iterable[pa.Table]) -> list[None]:

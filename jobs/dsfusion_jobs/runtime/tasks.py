@@ -1,7 +1,8 @@
 """Ways of moving work and blocks between the driver and the executors."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any, TypeVar
 
 from pyspark import RDD, Broadcast, SparkContext, StorageLevel, TaskContext
@@ -31,6 +32,12 @@ def one_partition_at_a_time(rdd: "RDD[T]") -> Iterator[T]:
     """The items in order, with only one partition on the driver at once."""
     for partition in range(rdd.getNumPartitions()):
         yield from rdd.context.runJob(rdd, list, [partition])
+
+
+def collect_each(rdds: Sequence["RDD[T]"]) -> list[list[T]]:
+    """``collect`` on all of them in one Spark job, so that small ones do not wait for each other."""
+    parts = iter(rdds[0].context.union([rdd.glom() for rdd in rdds]).collect())
+    return [[item for part in islice(parts, rdd.getNumPartitions()) for item in part] for rdd in rdds]
 
 
 def by_number(
