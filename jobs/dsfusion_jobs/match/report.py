@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from dsfusion_jobs.match.digest import Digest
 from dsfusion_jobs.reports.figures import (
+    PALETTE,
     RIGHT,
     WRONG,
     belief_against_uncertainty,
@@ -15,34 +16,42 @@ from dsfusion_jobs.reports.figures import (
 )
 from dsfusion_jobs.reports.page import Section
 
+_ACROSS, _DOWN = 1.25, 1.5  # from one unit square to the next
 
-def _draw(axes: Axes, array: np.ndarray, title: str, colour: str = "black") -> None:
-    if array.ndim == 2:
-        axes.imshow(array, cmap="gray", interpolation="nearest")
-    elif array.ndim == 3 and array.shape[2] == 3:
-        axes.imshow((array - float(array.min())) / max(float(array.max()) - float(array.min()), 1e-12))
+
+def _draw(axes: Axes, row: int, column: int, array: np.ndarray, title: str, colour: str = "black") -> None:
+    """All the cells share one axes, since making one for each takes longer than drawing it."""
+    left, top = column * _ACROSS, row * _DOWN
+    unit = (array - float(array.min())) / max(float(array.max()) - float(array.min()), 1e-300)
+    if array.ndim == 2 or array.shape[2:] == (3,):
+        height, width = np.array(array.shape[:2]) / max(array.shape[:2])
+        extent = (left + (1 - width) / 2, left + (1 + width) / 2, top + height, top)
+        axes.imshow(unit, cmap="gray", interpolation="nearest", extent=extent)
     else:
-        axes.plot(array.ravel()[:: -(-array.size // 2000)], linewidth=0.8)
-    axes.set_axis_off()
-    axes.set_title(title, fontsize=8, color=colour)
+        values = unit.ravel()[:: -(-array.size // 2000)]
+        axes.plot(np.linspace(left, left + 1, len(values)), top + 1 - values, color=PALETTE[0], linewidth=0.8)
+    axes.text(left + 0.5, top - 0.05, title, fontsize=8, color=colour, ha="center", va="bottom")
 
 
 def _least_certain(digest: Digest, frame: np.ndarray) -> Section:
     drawing = figure(1.2 * len(digest.doubtful) + 0.4, 4.4, layout=None)
-    drawing.subplots_adjust(0.02, 0.01, 0.98, 0.91, 0.25, 0.5)
-    grid = drawing.subplots(3, len(digest.doubtful), squeeze=False)
-    for column, found in zip(grid.T, digest.doubtful, strict=True):
+    axes = drawing.add_axes((0, 0, 1, 1))
+    for column, found in enumerate(digest.doubtful):
         truth = "" if found.truth is None else f"\ntruly {shorten(found.truth, 12)}"
-        _draw(column[0], found.array, shorten(found.name, 16) + truth)
+        _draw(axes, 0, column, found.array, shorten(found.name, 16) + truth)
         for side in range(2):
             label = str(frame[found.classes[side]])
             colour = "black" if found.truth is None or side else RIGHT if label == found.truth else WRONG
             _draw(
-                column[side + 1],
+                axes,
+                side + 1,
+                column,
                 found.templates[side],
                 f"{shorten(label, 16)}\nbelief {found.beliefs[side]:.2g}",
                 colour,
             )
+    axes.set(xlim=(-0.25, len(digest.doubtful) * _ACROSS), ylim=(3 * _DOWN - 0.4, -0.45))
+    axes.set_axis_off()
     caption = (
         "Top: the decided candidates with the least belief. Middle: the best template of the chosen class. "
         "Bottom: that of the runner-up."

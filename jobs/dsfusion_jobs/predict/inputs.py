@@ -83,8 +83,10 @@ def _keyed(table: int, pair: tuple[int, Table]) -> tuple[int, tuple[int, int, Ta
     return pair[0] // _BLOCK_ROWS, (table, *pair)
 
 
-def aligned(parts: list["RDD[tuple[int, Table]]"], rows: int) -> "RDD[tuple[int, list[Table]]]":
-    """Blocks of the same rows from every table. One table needs no shuffle."""
+def aligned(
+    parts: list["RDD[tuple[int, Table]]"], rows: int, partitions: int | None
+) -> "RDD[tuple[int, list[Table]]]":
+    """Blocks of the same rows from every table. One table needs no shuffle, unless it lies in too few parts."""
 
     def cut(pair: tuple[int, Table]) -> Iterator[tuple[int, Table]]:
         edges = [
@@ -104,9 +106,8 @@ def aligned(parts: list["RDD[tuple[int, Table]]"], rows: int) -> "RDD[tuple[int,
         ]
 
     count, context, blocks = len(parts), parts[0].context, -(-rows // _BLOCK_ROWS)
-    if count == 1:
+    least = min(blocks, partitions or context.defaultParallelism)
+    if count == 1 and parts[0].getNumPartitions() >= least:
         return parts[0].flatMap(cut).map(lambda pair: (pair[0], [pair[1]]))
     pieces = [own.flatMap(cut).map(partial(_keyed, k)) for k, own in enumerate(parts)]
-    return by_number(
-        context.union(pieces), min(blocks, max(context.defaultParallelism, blocks // 2)), blocks
-    ).map(join)
+    return by_number(context.union(pieces), max(least, blocks // 2), blocks).map(join)

@@ -98,7 +98,7 @@ def run(run: Run, settings: Settings) -> None:
         shared = run.spark.sparkContext.broadcast((reader, adapted, schema))
         answers = run.keep(
             map_capped(
-                aligned(list(parts), sizes[0]),
+                aligned(list(parts), sizes[0], settings.partitions),
                 lambda blocks: (answer_block(block[0], block[1], *shared.value) for block in blocks),
             )
         )
