@@ -1,6 +1,6 @@
 """Hold sources out to choose a recipe, a power and a gain, and to calibrate: all from the templates alone."""
 
-from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,7 @@ _SAMPLE = 8_000  # templates that a recipe is fitted to
 _SAMPLE_VALUES = 1 << 25
 _PROBES = 1_500
 _FOLDS = 5
+_MISSES = 30  # that calibration needs to learn from
 _UNTUNED = Method(PLAIN, power=32, gain=5.0)
 # Noise makes edges everywhere. Past this share of a candidate's variance, plain correlation does better.
 _NOISE_LIMIT = 0.75
@@ -48,6 +49,10 @@ class _Trial:
         margins = self._margins()
         misses = expit(-margins / max(0.05 * np.median(np.abs(margins)), 1e-12))
         return self.handicap * float(np.where(margins == 0, 1.0, misses).mean())
+
+    @property
+    def misses(self) -> int:
+        return int((self._margins() <= 0).sum())
 
     def _gain(self) -> float:
         """The gain under which the normalised plausibilities best predict the truth."""
@@ -98,31 +103,51 @@ def _rank(sources: Sources, seed: int) -> np.ndarray:
     return np.argsort(np.argsort(lots(sources.names, seed)))
 
 
-def _cross_validate(sample: Sources, classes: int, seed: int, published: bool) -> dict[str, Trials]:
-    """Every recipe's trials, over as many folds as give enough probes."""
-    fold, probes, folds = _rank(sample, seed) % _FOLDS, 0, 0
-    parts: dict[str, list[Trials]] = defaultdict(list)
-    for k in range(min(_FOLDS, len(sample))):
+def _folds(sample: Sources, classes: int, seed: int) -> Iterator[tuple[Sources, np.ndarray, np.ndarray]]:
+    """The training sources, the probes and their classes."""
+    count = min(_FOLDS, len(sample))
+    fold = _rank(sample, seed) * count // len(sample)
+    for k in range(count):
         training, held = sample.select(fold != k), sample.select(fold == k)
         rows = _probe_rows(held, classes)
-        rows = rows[np.isin(held.classes[rows], training.classes)]
-        if len(rows) == 0:
-            continue
-        for recipe, described in [(PLAIN, training)] if published else fit_recipes(training, classes):
-            query = Query(
-                recipe.candidates(held.templates[rows]), classes, () if published else recipe.powers
-            )
-            parts[recipe.name].append(_trials(recipe, query.powers, query([described]), held.classes[rows]))
-        probes, folds = probes + len(rows), folds + 1
-        if probes >= min(_PROBES, MOST_STATE_VALUES // classes):
+        if len(rows := rows[np.isin(held.classes[rows], training.classes)]):
+            yield training, held.templates[rows], held.classes[rows]
+
+
+def _leader(trials: dict[str, Trials]) -> tuple[str, _Trial]:
+    every = ((name, trial) for name, own in trials.items() for trial in own.values())
+    return min(every, key=lambda pair: pair[1].error())
+
+
+def _cross_validate(
+    sample: Sources, classes: int, seed: int, published: bool, misses: float
+) -> tuple[str, dict[str, Trials]]:
+    """The best recipe, and every recipe's trials, over as many folds as give enough probes.
+
+    The best one then goes on alone through further folds, until it has made that many ``misses``.
+    """
+    found: dict[str, Trials] = {}
+    winner, settled, probes = PLAIN.name, False, 0
+    for training, arrays, truth in _folds(sample, classes, seed):
+        fitted = [(PLAIN, training)] if published else fit_recipes(training, classes, winner if settled else None)
+        new = {}
+        for recipe, described in fitted:
+            if not settled or recipe.name == winner:
+                query = Query(recipe.candidates(arrays), classes, () if published else recipe.powers)
+                new[recipe.name] = _trials(recipe, query.powers, query([described]), truth)
+        if probes:
+            new = {
+                name: {power: _pooled([found[name][power], trial]) for power, trial in own.items() if power in found[name]}
+                for name, own in new.items()
+                if name in found
+            }
+        if not new:
             break
-    return {
-        name: {
-            power: _pooled([f[power] for f in found]) for power in found[0] if all(power in f for f in found)
-        }
-        for name, found in parts.items()
-        if len(found) == folds
-    }
+        found, probes = found | new if settled else new, probes + len(truth)
+        (winner, best), settled = _leader(new), probes >= min(_PROBES, MOST_STATE_VALUES // classes)
+        if settled and (best.misses >= misses or probes * classes >= MOST_STATE_VALUES):
+            break
+    return winner, found
 
 
 def _probe(library: Library, recipe: Recipe, powers: tuple[int, ...], held: Sources) -> Trials:
@@ -151,7 +176,7 @@ def _sample_sizes(library: Library) -> tuple[int, int]:
 def _fit_published(library: Library, fitting: int, probing: int, seed: int) -> Method:
     if probing:
         return _best(_probe(library, PLAIN, (), library.draw(probing, seed)), PLAIN)
-    trials = _cross_validate(library.draw(fitting, seed), len(library.frame), seed, published=True)
+    _, trials = _cross_validate(library.draw(fitting, seed), len(library.frame), seed, True, np.inf)
     return _best(trials[PLAIN.name], PLAIN) if trials else Method()
 
 
@@ -159,10 +184,9 @@ def _fit_auto(library: Library, fitting: int, probing: int, seed: int) -> Method
     drawn, classes = library.draw(fitting + probing, seed), len(library.frame)
     is_probe = _rank(drawn, seed) < probing
     sample = drawn.select(~is_probe)
-    trials = _cross_validate(sample, classes, seed, published=False)
+    winner, trials = _cross_validate(sample, classes, seed, False, 0 if probing else _MISSES)
     if not trials:
         return _UNTUNED
-    winner = min(trials, key=lambda name: min(trial.error() for trial in trials[name].values()))
     recipe = next(
         (found for found, _ in fit_recipes(sample, classes, only=winner) if found.name == winner), PLAIN
     )

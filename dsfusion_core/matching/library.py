@@ -1,5 +1,6 @@
 """A set of sources, wherever it is held. The Spark job supplies its own kind; this one is in memory."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from dsfusion_core.seeds import stable_hash
 
 MOST_CLASSES = 10_000
 MOST_VALUES_PER_SOURCE = 1 << 28
+_RUN = 16
 
 
 def add_tallies(left: list[Tally], right: list[Tally]) -> list[Tally]:
@@ -50,8 +52,19 @@ class Query:
 
 
 def lots(names: np.ndarray, seed: int) -> np.ndarray:
-    """A random number for each source, the same wherever the source is held."""
-    return np.array([stable_hash(seed, name) for name in names], np.int64)
+    """A random number for each source, the same wherever the source is held.
+
+    Sources that are numbered in a row are often related, as a font's bold and italic are. They get adjacent
+    lots, in runs, so that a source is held out together with its relatives.
+    """
+
+    def lot(name: str) -> int:
+        if not (numbered := re.fullmatch(r"(.*?)(\d{1,18})", name)):
+            return stable_hash(seed, name)
+        run, place = divmod(int(numbered[2]), _RUN)
+        return stable_hash(seed, numbered[1], run) // _RUN * _RUN + place
+
+    return np.array([lot(str(name)) for name in names], np.int64)
 
 
 def check_frame(frame: np.ndarray, shape: tuple[int, ...]) -> None:

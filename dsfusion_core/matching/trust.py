@@ -61,7 +61,9 @@ class Calibration:
         # Platt's targets stop short of 0 and 1, so a faultless sample does not give certainty.
         targets = np.where(right, (right.sum() + 1) / (right.sum() + 2), 1 / (count - right.sum() + 2))
         centre, spread = examples.features.mean(axis=0), np.maximum(examples.features.std(axis=0), 1e-6)
-        design = np.column_stack([(examples.features - centre) / spread, np.ones(count)])
+        # A tie is a toss-up. Two imagined ties keep a narrow lead doubtful where no example went wrong.
+        features, targets = np.vstack([examples.features, [[0, centre[1]]] * 2]), np.append(targets, [0.5] * 2)
+        design = np.column_stack([(features - centre) / spread, np.ones(len(features))])
         ridge = np.array([0.1, 1.0, 0.0])
 
         def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
