@@ -129,7 +129,9 @@ def _cross_validate(
     found: dict[str, Trials] = {}
     winner, settled, probes = PLAIN.name, False, 0
     for training, arrays, truth in _folds(sample, classes, seed):
-        fitted = [(PLAIN, training)] if published else fit_recipes(training, classes, winner if settled else None)
+        fitted = (
+            [(PLAIN, training)] if published else fit_recipes(training, classes, winner if settled else None)
+        )
         new = {}
         for recipe, described in fitted:
             if not settled or recipe.name == winner:
@@ -137,7 +139,11 @@ def _cross_validate(
                 new[recipe.name] = _trials(recipe, query.powers, query([described]), truth)
         if probes:
             new = {
-                name: {power: _pooled([found[name][power], trial]) for power, trial in own.items() if power in found[name]}
+                name: {
+                    power: _pooled([found[name][power], trial])
+                    for power, trial in own.items()
+                    if power in found[name]
+                }
                 for name, own in new.items()
                 if name in found
             }

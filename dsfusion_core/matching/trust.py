@@ -1,7 +1,7 @@
 """Confidence and prediction sets, learned from matches whose truth is known."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from typing import Self
 
 import numpy as np
@@ -25,22 +25,21 @@ def _features(logs: np.ndarray, strength: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """What calibration needs of each match: its lead and best correlation, and how its true class fared."""
+    """What calibration needs of each match: its lead and best correlation, its label, and how its true class fared."""
 
     features: np.ndarray
+    chosen: np.ndarray
     gaps: np.ndarray
 
     @classmethod
     def of(cls, logs: np.ndarray, strength: np.ndarray, truth: np.ndarray) -> Self:
         """``truth`` holds positions in the frame, or -1 for a class that no template has."""
         gaps = np.where(truth >= 0, logs.max(axis=1) - logs[np.arange(len(truth)), truth], np.inf)
-        return cls(_features(logs, strength), gaps)
+        return cls(_features(logs, strength), logs.argmax(axis=1), gaps)
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
-        return cls(
-            np.concatenate([part.features for part in parts]), np.concatenate([part.gaps for part in parts])
-        )
+        return cls(*(np.concatenate([getattr(part, own.name) for part in parts]) for own in fields(cls)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +49,7 @@ class Calibration:
     slopes: np.ndarray
     intercept: float
     gaps: np.ndarray
+    offsets: dict[int, float] = field(default_factory=dict)  # by chosen class: some attract more errors
 
     @classmethod
     def fit(cls, examples: Examples) -> Self | None:
@@ -62,22 +62,37 @@ class Calibration:
         targets = np.where(right, (right.sum() + 1) / (right.sum() + 2), 1 / (count - right.sum() + 2))
         centre, spread = examples.features.mean(axis=0), np.maximum(examples.features.std(axis=0), 1e-6)
         # A tie is a toss-up. Two imagined ties keep a narrow lead doubtful where no example went wrong.
-        features, targets = np.vstack([examples.features, [[0, centre[1]]] * 2]), np.append(targets, [0.5] * 2)
+        features, targets = (
+            np.vstack([examples.features, [[0, centre[1]]] * 2]),
+            np.append(targets, [0.5] * 2),
+        )
         design = np.column_stack([(features - centre) / spread, np.ones(len(features))])
-        ridge = np.array([0.1, 1.0, 0.0])
+        classes, chosen = np.unique(examples.chosen, return_inverse=True)
+        ridge = np.array([0.1, 1.0, 0.0, *[2.0] * len(classes)])
 
         def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-            z = design @ weights
+            z = design @ weights[:3] + np.append(weights[3:][chosen], [0, 0])
             value = ridge @ weights**2 / 2 - (targets * log_expit(z) + (1 - targets) * log_expit(-z)).sum()
-            return value, ridge * weights + design.T @ (expit(z) - targets)
+            excess = expit(z) - targets
+            return value, ridge * weights + np.append(design.T @ excess, np.bincount(chosen, excess[:count]))
 
-        bounds = [(0, None), (0, None), (None, None)]  # a wider lead or a closer template never lowers it
-        weights = minimize(loss, np.zeros(3), jac=True, bounds=bounds, tol=1e-13).x
+        bounds = [
+            (0, None),
+            (0, None),
+            *[(None, None)] * (1 + len(classes)),
+        ]  # a wider lead or a closer template never lowers it
+        weights = minimize(loss, np.zeros(len(ridge)), jac=True, bounds=bounds, tol=1e-13).x
         slopes = weights[:2] / spread
-        return cls(slopes, float(weights[2] - slopes @ centre), np.sort(examples.gaps))
+        return cls(
+            slopes,
+            float(weights[2] - slopes @ centre),
+            np.sort(examples.gaps),
+            dict(zip(classes.tolist(), weights[3:].tolist(), strict=True)),
+        )
 
     def confidence(self, logs: np.ndarray, strength: np.ndarray) -> np.ndarray:
-        return expit(_features(logs, strength) @ self.slopes + self.intercept)
+        offsets = [self.offsets.get(k, 0.0) for k in logs.argmax(axis=1).tolist()]
+        return expit(_features(logs, strength) @ self.slopes + self.intercept + offsets)
 
     def widest_gap(self, coverage: float) -> float:
         """How far behind the leader a class may be and stay in the set; infinite with too few examples."""

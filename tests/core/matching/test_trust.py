@@ -4,7 +4,7 @@ from sklearn.calibration import calibration_curve
 
 from dsfusion_core import InputError
 from dsfusion_core.matching import match_arrays
-from dsfusion_core.matching.trust import Calibration
+from dsfusion_core.matching.trust import Calibration, Examples
 from dsfusion_core.reliability import Reliability
 from support.images import chars74k, glyphs, mnist
 
@@ -53,10 +53,29 @@ def test_a_calibration_set_corrects_for_harder_candidates():
     assert 0.93 < covered < 0.97
 
 
+def test_a_source_is_held_out_with_its_relatives():
+    """Each simulated source comes four times over, so one that is held out alone is always matched."""
+    images, labels = glyphs(100, 5, noise=8)
+    copies = np.repeat(images.reshape(100, 5, -1), 4, axis=0).reshape(-1, *images.shape[1:])
+    candidates, truth = glyphs(600, 5, seed=1, noise=8)
+    matches = match_arrays(copies, np.tile(labels, 4), candidates)
+    assert np.mean(matches.labels == truth) < 0.8
+    assert scored(matches, truth)[0] < 0.1
+
+
+def test_a_faultless_sample_leaves_a_tie_in_doubt():
+    leads = np.random.default_rng(0).uniform(0.2, 1, 1000)
+    fitted = Calibration.fit(Examples.of(np.c_[leads, 0 * leads], np.full(1000, 0.9), np.zeros(1000, int)))
+    tie, clear = fitted.confidence(np.array([[0.0, 0.0], [0.6, 0.0]]), np.full(2, 0.9))
+    assert tie < 0.9
+    assert clear > 0.99
+
+
+@pytest.mark.parametrize("cut", [1000, 8000, 8130])
 @pytest.mark.parametrize("load", [mnist, chars74k])
-def test_real_data(data, load):
-    images, labels = load(data)
-    error, covered = scored(match_arrays(images[:8000], labels[:8000], images[8000:]), labels[8000:])
+def test_real_data(data, load, cut):
+    images, labels = (part[: cut + 2500] for part in load(data))
+    error, covered = scored(match_arrays(images[:cut], labels[:cut], images[cut:]), labels[cut:])
     assert error <= 0.02
     assert covered >= 0.94
 
