@@ -15,6 +15,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def many(count: int, noun: str) -> str:
+    """As in "1 class" and "1,200 classes"."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+
+
 def suggestion(name: str, allowed: Sequence[str]) -> str:
     """A sentence that offers the nearest allowed name, or lists them all."""
     nearest = difflib.get_close_matches(name, allowed, n=1)

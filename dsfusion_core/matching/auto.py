@@ -26,7 +26,8 @@ _UNTUNED = Method(PLAIN, power=32, gain=5.0)
 # Noise makes edges everywhere. Past this share of a candidate's variance, plain correlation does better.
 _NOISE_LIMIT = 0.75
 # Held-out noisy images meet the recipe raw, which costs edges far more than it costs the linear recipes.
-_DENOISED_EDGES_HANDICAP = 0.8
+# On clean candidates, the ratio of their errors was 0.2 to 0.6 times the ratio on such probes.
+_DENOISED_EDGES_HANDICAP = 0.6
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ def _perform(work: Callable[[SparkSession, float], Any], job: str, master: str |
     os.close(descriptor)
     failed = False
     try:
-        with spark_session(master, Path(log)) as spark:
+        with spark_session(master, Path(log), JOBS[job].rpartition(".")[0]) as spark:
             run = work(spark, time.perf_counter() - started)
     except InputError:
         raise

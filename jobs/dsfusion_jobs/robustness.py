@@ -11,6 +11,7 @@ from pydantic import Field
 from pyspark import RDD, SparkContext
 
 from dsfusion_core import InputError
+from dsfusion_core.errors import many
 from dsfusion_core.matching.experiment import Condition, Experiment, Outcome
 from dsfusion_jobs.formats.templates import Inputs, TemplateSettings, read_inputs
 from dsfusion_jobs.reports.figures import PALETTE, figure
@@ -104,10 +105,14 @@ def _experiment(run: Run, inputs: Inputs, settings: Settings) -> tuple[Experimen
     ), counts
 
 
+def _at_most_four(values: pd.Series) -> np.ndarray:
+    levels = np.unique(values)
+    return levels[np.unique(np.linspace(0, len(levels) - 1, 4).round().astype(int))]
+
+
 def _panels(summary: pd.DataFrame, along: str, across: str, noise_on: str) -> Section:
     labels = {"sources": "Number of sources", "noise": f"Noise on the {noise_on} (share of pixels)"}
-    levels = np.unique(summary[across])
-    levels = levels[np.unique(np.linspace(0, len(levels) - 1, 4).round().astype(int))]
+    levels = _at_most_four(summary[across])
     drawing = figure(1.2 + 2.2 * max(len(levels), 2), 7.2)
     grid = drawing.subplots(3, len(levels), sharex=True, sharey="row", squeeze=False)
     for column, level in zip(grid.T, levels, strict=True):
@@ -124,11 +129,12 @@ def _panels(summary: pd.DataFrame, along: str, across: str, noise_on: str) -> Se
                 axes.plot(points[along], points[f"{measure}_right"], **style)
                 axes.plot(points[along], points[f"{measure}_wrong"], linestyle="--", **style)
         column[0].set_title(
-            f"{level:,} sources" if across == "sources" else f"{level:.0%} noise", fontsize=10
+            many(level, "source") if across == "sources" else f"{level:.0%} noise", fontsize=10
         )
         if along == "sources":
             column[2].set_xscale("log")
-            column[2].xaxis.set_major_formatter("{x:g}")
+            column[2].minorticks_off()
+            column[2].set_xticks(ticks := _at_most_four(summary.sources), [f"{tick:,}" for tick in ticks])
     for axes, label in zip(
         grid[:, 0], ("Accuracy (%)", "Belief (0 to 1)", "Uncertainty (0 to 1)"), strict=True
     ):
@@ -157,7 +163,7 @@ def run(run: Run, settings: Settings) -> None:
     run.write_table("robustness", result)
     hardest = summary[(summary.sources == counts[-1]) & (summary.noise == summary.noise.max())]
     run.headline = (
-        f"With {counts[-1]:,} sources and {summary.noise.max():.0%} noise on the {settings.noise_on}, accuracy is "
+        f"With {many(counts[-1], 'source')} and {summary.noise.max():.0%} noise on the {settings.noise_on}, accuracy is "
         + ", ".join(f"{row.accuracy:.1%} for {row.method}" for row in hardest.itertuples())
         + "."
     )

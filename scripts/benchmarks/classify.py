@@ -20,7 +20,7 @@ from sklearn.metrics import balanced_accuracy_score
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from threadpoolctl import threadpool_limits
 
-from common import DATA, best_time, choose, eegmat_manifest, measure_job
+from common import DATA, best_runs, best_time, choose, eegmat_manifest, measure_job
 from dsfusion_core.learning import Committee
 from dsfusion_jobs.cli import invoke
 from dsfusion_jobs.runtime.session import spark_session
@@ -183,10 +183,10 @@ def targets() -> None:
 
 def speed() -> None:
     flags = ("classify", "--table", MFEAT, "--header", "--label", "last")
-    eight, one, alone = (
-        measure_job(*flags),
-        measure_job(*flags, "--rules", "dempster"),
-        measure_job(*flags, cores=1),
+    eight, one, alone = best_runs(
+        lambda: measure_job(*flags),
+        lambda: measure_job(*flags, "--rules", "dempster"),
+        lambda: measure_job(*flags, cores=1),
     )
     print(
         eight,

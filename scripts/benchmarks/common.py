@@ -91,6 +91,12 @@ def measure_job(*arguments: object, cores: int = 2, out: str | None = None) -> M
     return Measured(record["timings"]["work_s"], peaks, record)
 
 
+def best_runs(*runs: Callable[[], Measured], rounds: int = 3) -> list[Measured]:
+    """The fastest of each, taken in turns, since a virtual machine's speed drifts by the minute."""
+    found = [[run() for run in runs] for _ in range(rounds)]
+    return [min(own, key=lambda measured: measured.seconds) for own in zip(*found, strict=True)]
+
+
 def mnist() -> tuple[np.ndarray, np.ndarray]:
     images, labels = (
         np.frombuffer(gzip.decompress((DATA / "mnist" / name).read_bytes()), np.uint8, offset=offset)

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.neighbors import NearestNeighbors
 from threadpoolctl import threadpool_limits
 
-from common import Measured, best_time, choose, measure_job, mnist
+from common import Measured, best_runs, best_time, choose, measure_job, mnist
 from dsfusion_core.matching.correlation import standardise
 from dsfusion_core.matching.library import Query
 from dsfusion_core.matching.sources import Sources
@@ -68,7 +68,7 @@ def job() -> None:
         bare = bare_product(digits(96_000, 1)[0], digits(20_000, 2)[0])
     print(f"bare product, two threads: {bare:.1f} s")
     for method in ("paper", "auto"):
-        two, one = (_match(96_000, 20_000, method, cores) for cores in (2, 1))
+        two, one = best_runs(*(partial(_match, 96_000, 20_000, method, cores) for cores in (2, 1)))
         print(
             f"{method}: {two.seconds / bare:.2f}x the product; two cores {one.seconds / two.seconds:.2f}x one"
         )

@@ -41,11 +41,12 @@ def _conclude(run: Run, summaries: dict[str, Summary], study: Study) -> None:
         "accuracy": summaries[FUSED].metrics["accuracy"],
     }
     better = [words for words, score in rivals.items() if score > scores[FUSED] - 0.0005]
+    stated = [f"{score:.1%} for {words}" for words, score in rivals.items()]
     run.headline = (
         f"fused ({study.method}) scores {scores[FUSED]:.1%} balanced accuracy on {_TESTED_ON[study.scheme]}"
         + (
-            ", against " + " and ".join(f"{score:.1%} for {words}" for words, score in rivals.items())
-            if rivals
+            ", against " + " and ".join(filter(None, [", ".join(stated[:-1]), *stated[-1:]]))
+            if stated
             else ""
         )
         + (

@@ -17,7 +17,7 @@ _INDIVIDUALISED = {
     "scenario-1": ("Members from the own baseline only", 83.1),
     "scenario-5": ("Own and others' members, chosen by the own baseline", 86.5),
 }
-_SIMPLE = ("best-member", "forest", "logistic", "svm", "majority")
+_SIMPLE = ("best-member", "forest", "logistic", "svm", "svm-pca", "majority")
 
 
 def _ranking(metrics: pd.DataFrame) -> Section:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.base import clone
 
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.errors import InputError, listing, many
 from dsfusion_core.learning import NAPS, Committee, DeepFeatures, LateFusion
 from dsfusion_core.learning.base import FUSED, Fuser, Training
 from dsfusion_core.learning.baselines import Baseline
@@ -121,7 +121,7 @@ def plan(data: Dataset, study: Study, seed: int, save: bool, warnings: list[str]
     main, trials = _estimator(study, data), []
     folds = make_folds(data.rows, study.scheme, study.folds, study.repeats, study.known_share, seed)
     if purged := sum(fold.purged for fold in folds if fold.repeat == 0):
-        warnings.append(f"Left {purged:,} rows out of the test, since they overlap a training row.")
+        warnings.append(f"Left {many(purged, 'row')} out of the test, for overlapping a training row.")
     if study.scheme == "kfold" and data.rows.overlap:
         warnings.append("The windows overlap, so the folds are stretches of time, not shuffled rows.")
     wanted = [(_usable(folds, data, study, warnings), _models(study, main))]

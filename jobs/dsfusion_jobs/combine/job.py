@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from dsfusion_core.belief.frames import Frame, split_focal
+from dsfusion_core.errors import many
 from dsfusion_jobs.combine.evidence import clean_rows
 from dsfusion_jobs.combine.fusion import Fusion, Options, fuse
 from dsfusion_jobs.combine.report import MOST_DISAGREEING, Digest, sections, worst_sources
@@ -77,14 +78,12 @@ def _report(run: Run, fusion: Fusion, rule: str) -> None:
     run.counts |= {"evidence_rows": counts["evidence_read"], "new_statements": counts["statements"]}
     run.counts |= {"already_in_state": counts["repeats"], "decided": digest.count("decided")}
     run.results |= {"frame": list(fusion.frame.labels), "most_disagreeing": sources.to_pylist()}
-    run.headline = (
-        f"Fused {counts['decisions']:,} items by the {rule} rule, and decided {digest.count('decided'):,}."
-    )
+    run.headline = f"Fused {many(counts['decisions'], 'item')} by the {rule} rule, and decided {digest.count('decided'):,}."
     if len(sources) and (worst := sources.to_pylist()[0])["disagreement"] > 0:
         run.headline += f" The source {worst['source']!r} disagrees most with the rest."
     if conflicted := digest.count("total conflict"):
         run.warn(
-            f"The sources of {conflicted:,} items contradict each other totally. Give them a reliability under 1."
+            f"The sources of {many(conflicted, 'item')} contradict each other totally. Give them a reliability under 1."
         )
     if counts["repeats"]:
         run.warn(f"{counts['repeats']:,} statements were in the state already, and were not counted again.")

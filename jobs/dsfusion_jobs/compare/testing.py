@@ -11,7 +11,7 @@ from pyspark import RDD
 from pyspark.sql import DataFrame
 
 from dsfusion_core import effects
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.errors import InputError, listing, many
 from dsfusion_jobs.formats.columns import feature_columns, labels_of, locate, numbers_or_text
 from dsfusion_jobs.formats.tables import Table
 from dsfusion_jobs.runtime.blocks import from_frame
@@ -97,7 +97,7 @@ def _design(cells: dict[tuple[str, str], int], question: Question) -> Comparison
                 f"The tests leave out {len(seen) - used:,} of {len(seen):,} subjects that {why}."
             )
     if unlabelled := sum(count for (label, _), count in cells.items() if not label):
-        found.warnings.append(f"Left out {unlabelled:,} rows without a label.")
+        found.warnings.append(f"Left out {many(unlabelled, 'row')} without a label.")
     return found
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field
 from pyspark import RDD
 
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.errors import InputError, listing, many
 from dsfusion_core.features import FeatureSet
 from dsfusion_jobs.features.extraction import Census, Rows, extract_rows
 from dsfusion_jobs.features.frames import Layout, as_tables, boredom_of, take_census
@@ -67,7 +67,7 @@ def _warn(run: Run, settings: Settings, sets: dict[str, FeatureSet], censuses: l
         )
     run.counts["windows_left_out"] = whole.left_out.total()
     for reason, count in sorted(whole.left_out.items()):
-        run.warn(f"Left out {count:,} windows for {reason}.")
+        run.warn(f"Left out {many(count, 'window')} for {reason}.")
     notes = [(census.entry.name, note) for census in censuses for note in census.notes]
     warn_of_notes(
         run,
@@ -132,9 +132,8 @@ def run(run: Run, settings: Settings) -> None:
         run.write_table("records", records)
         run.write_table("units", units)
     run.headline = (
-        f"Extracted {len(units):,} features in {run.counts['features']:,} windows, from {len(records):,} "
-        f"{'recording' if len(records) == 1 else 'recordings'} of {records.subject.nunique():,} "
-        f"{'subject' if records.subject.nunique() == 1 else 'subjects'}."
+        f"Extracted {many(len(units), 'feature')} in {many(run.counts['features'], 'window')}, from "
+        f"{many(len(records), 'recording')} of {many(records.subject.nunique(), 'subject')}."
     )
     with run.step("report", "Drawing the report"):
         samples = (

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 from pydantic import Field
 
 from dsfusion_core import InputError
+from dsfusion_core.errors import many
 from dsfusion_core.matching.auto import fit_method
 from dsfusion_core.matching.method import UNCALIBRATED, Method
 from dsfusion_jobs.formats.templates import TemplateSettings, open_candidates, read_inputs
@@ -113,11 +114,11 @@ def _conclude(run: Run, digest: Digest, labelled: bool) -> None:
         else f"mean belief {run.results['mean_belief']:.2f}"
     )
     run.headline = (
-        f"Matched {digest.count:,} candidates against {run.counts['sources']:,} sources of "
+        f"Matched {many(digest.count, 'candidate')} against {many(run.counts['sources'], 'source')} of "
         f"{run.counts['classes']:,} classes: {outcome}."
     )
     if digest.undecided:
-        run.warn(f"No decision for {digest.undecided:,} candidates that are blank or resemble no template.")
+        run.warn(f"No decision for {many(digest.undecided, 'candidate')}: blank, or like no template.")
 
 
 def run(run: Run, settings: Settings) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 from pydantic import Field
 
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.errors import InputError, listing, many
 from dsfusion_core.learning import Committee
 from dsfusion_core.learning.base import Fuser
 from dsfusion_jobs.formats.encoding import numbered
@@ -94,7 +94,7 @@ def run(run: Run, settings: Settings) -> None:
             *answer_fields(model.estimator.classes_.tolist()),
         ]
     )
-    with run.step("predict", f"Predicting {sizes[0]:,} rows"):
+    with run.step("predict", f"Predicting {many(sizes[0], 'row')}"):
         shared = run.spark.sparkContext.broadcast((reader, adapted, schema))
         answers = run.keep(
             map_capped(

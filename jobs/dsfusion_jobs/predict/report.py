@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from dsfusion_core.errors import listing
+from dsfusion_core.errors import listing, many
 from dsfusion_jobs.reports.figures import bars, confusion, histogram
 from dsfusion_jobs.reports.page import Section, write_report
 from dsfusion_jobs.runtime.run import Run
@@ -20,13 +20,13 @@ def summarise(run: Run, counts: Counter, rows: int) -> None:
         run.warn(
             f"{counts['blank',]:,} rows have no feature at all. Their label is a guess, and their uncertainty is 1."
         )
-    run.headline = f"Predicted {rows:,} rows."
+    run.headline = f"Predicted {many(rows, 'row')}."
     if scored:
         run.results["accuracy"] = sum(
             count for (truth, predicted), count in scored.items() if predicted in (truth, *truth.split("|"))
         ) / sum(scored.values())
         run.headline = (
-            f"Predicted {rows:,} rows; {run.results['accuracy']:.1%} of those with a label are right."
+            f"Predicted {many(rows, 'row')}; {run.results['accuracy']:.1%} of those with a label are right."
         )
     spread = histogram([counts["uncertainty", k] for k in range(20)], "Uncertainty (mass on the frame)")
     parts = [

@@ -9,7 +9,7 @@ import pyarrow as pa
 from pydantic import Field
 from pyspark import RDD
 
-from dsfusion_core.errors import listing
+from dsfusion_core.errors import listing, many
 from dsfusion_jobs.formats.recordings.entries import RecordsSettings, list_entries
 from dsfusion_jobs.formats.recordings.physionet import beat_annotations
 from dsfusion_jobs.formats.recordings.pieces import Failure, read_pieces, skip_failed, warn_of_notes
@@ -122,13 +122,10 @@ def run(run: Run, settings: Settings) -> None:
     if silent := [row["record"] for row in rows if not row["beats"]]:
         run.warn(f"No beats in {listing(silent)}: no lead shows a heartbeat.")
     error = run.results.get("error")
-    run.headline = (
-        f"Found {run.counts['beats']:,} beats in {len(rows):,} {'record' if len(rows) == 1 else 'records'}"
-        + (
-            "."
-            if error is None
-            else f": {error:.2%} false or missed, against {run.results['reference']:,} reference beats."
-        )
+    run.headline = f"Found {many(run.counts['beats'], 'beat')} in {many(len(rows), 'record')}" + (
+        "."
+        if error is None
+        else f": {error:.2%} false or missed, against {run.results['reference']:,} reference beats."
     )
     with run.step("report", "Drawing the report"):
         scoring = [

@@ -1,6 +1,7 @@
 """PySpark's worker daemon for local mode, with the slow imports done once, before it forks its workers."""
 
 import gc
+import importlib
 import os
 import runpy
 import sys
@@ -18,6 +19,10 @@ def main() -> None:
     import dsfusion_core.matching  # noqa: F401
     import dsfusion_jobs.runtime.run  # noqa: F401
 
+    if package := os.environ.get(
+        "DSFUSION_PRELOAD"
+    ):  # the job's own libraries, whose pages the workers then share
+        importlib.import_module(package)
     numba.njit(lambda: 0)()  # loads Numba's compiler, which even cached kernels need
     gc.freeze()  # the daemon collects garbage after every task
     runpy.run_module("pyspark.daemon", run_name="__main__")

@@ -47,7 +47,7 @@ def _loopback(master: str) -> dict[str, str]:
     return dict.fromkeys(("spark.driver.host", "spark.driver.bindAddress"), "127.0.0.1") if here else {}
 
 
-def _local_settings() -> dict[str, str]:
+def _local_settings(preload: str) -> dict[str, str]:
     settings = {
         "spark.ui.enabled": "false",
         # The JVM here mostly moves bytes. A small nursery keeps its footprint small and steady.
@@ -55,6 +55,7 @@ def _local_settings() -> dict[str, str]:
     }
     if os.environ["PYSPARK_PYTHON"] == sys.executable:
         settings["spark.python.daemon.module"] = "dsfusion_jobs.runtime.daemon"
+        settings["spark.executorEnv.DSFUSION_PRELOAD"] = preload
     if os.name == "posix" and len(tempfile.gettempdir()) < 50:  # a socket's path is short
         settings["spark.python.unix.domain.socket.enabled"] = "true"
         settings["spark.python.unix.domain.socket.dir"] = tempfile.gettempdir()
@@ -82,7 +83,7 @@ def _set_log_level(jvm: Any, level: str) -> None:
     log4j.core.config.Configurator.setRootLevel(log4j.Level.toLevel(level))
 
 
-def _launch(master: str | None, log: Path) -> SparkSession:
+def _launch(master: str | None, log: Path, preload: str) -> SparkSession:
     builder = SparkSession.builder.appName("dsfusion").config(map=dict(_DEFAULTS))
     if _under_spark_submit():
         from pyspark import SparkConf, SparkContext
@@ -108,7 +109,7 @@ def _launch(master: str | None, log: Path) -> SparkSession:
         if _loopback(master):
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")  # the host's name need not resolve
         if master.startswith("local"):
-            builder = builder.config(map=dict(_local_settings()))
+            builder = builder.config(map=dict(_local_settings(preload)))
     try:
         with _stderr_to(log):
             return builder.getOrCreate()
@@ -126,14 +127,17 @@ def refuse_connect(remote: bool) -> None:
 
 
 @contextmanager
-def spark_session(master: str | None, log: Path) -> Iterator[SparkSession]:
-    """The active session if there is one, and otherwise a new one that is stopped at the end."""
+def spark_session(master: str | None, log: Path, preload: str = "") -> Iterator[SparkSession]:
+    """The active session if there is one, and otherwise a new one that is stopped at the end.
+
+    In local mode, the workers start with the package ``preload`` imported.
+    """
     refuse_connect("SPARK_REMOTE" in os.environ or (master or "").startswith("sc://"))
     active = SparkSession.getActiveSession()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
         interrupt = signal.getsignal(signal.SIGINT)
-        spark = active or _launch(master, log)
+        spark = active or _launch(master, log, preload)
         if active is None:
             # PySpark's own handler calls the JVM, over the very connection that the signal interrupted.
             signal.signal(signal.SIGINT, interrupt)

@@ -14,7 +14,7 @@ from pyspark import RDD
 from pyspark.sql import SparkSession
 
 from dsfusion_core.ecg.leads import check_leads
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.errors import InputError, listing, many
 from dsfusion_core.simulation.jitter import ENTROPIES, Design
 from dsfusion_core.simulation.noise import SLOPES
 from dsfusion_jobs.formats.recordings.pieces import (
@@ -88,7 +88,8 @@ def plan_study(
     left_out = Counter({key: count for key, count in sorted(census.items()) if key[1]})
     if not windows:
         reasons = "; ".join(
-            f"{count:,} of {minutes:g} min for {reason}" for (minutes, reason), count in left_out.items()
+            f"{many(count, 'window')} of {minutes:g} min for {reason}"
+            for (minutes, reason), count in left_out.items()
         )
         raise InputError(
             f"No window is left to study. Left out: {reasons}. Change --windows, --leads or the records."
@@ -105,7 +106,9 @@ def run_study(
     cohorts: tuple[str, str] | None,
     step: Callable[[str, str], AbstractContextManager],
 ) -> dict[str, pd.DataFrame]:
-    with step("shifts", f"Adding noise: {study.total_trials:,} trials on {study.windows.total():,} windows"):
+    with step(
+        "shifts", f"Adding noise: {study.total_trials:,} trials on {many(study.windows.total(), 'window')}"
+    ):
         shifts = study.shifts()
     with step("errors", f"Moving peaks: {study.total_trials:,} trials"):
         errors = study.errors(shifts, tolerance_pct)

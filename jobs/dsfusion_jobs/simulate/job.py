@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.errors import InputError, listing, many
 from dsfusion_core.simulation.noise import SLOPES
 from dsfusion_core.spans import Span
 from dsfusion_jobs.formats.recordings.entries import Entry, RecordsSettings, list_entries, stem
@@ -89,7 +89,7 @@ def _conclude(run: Run, study: Study, found: dict[str, pd.DataFrame], left_out: 
     }
     run.counts["undefined_entropies"] = int(errors.undefined.sum())
     for (minutes, reason), count in left_out.items():
-        run.warn(f"Left out {count:,} of {minutes:g} min, for {reason}.")
+        run.warn(f"Left out {many(count, 'window')} of {minutes:g} min, for {reason}.")
     if errors.undefined.any():
         run.warn(
             f"{errors.undefined.sum():,} values of "
@@ -103,7 +103,7 @@ def _conclude(run: Run, study: Study, found: dict[str, pd.DataFrame], left_out: 
         )
     lowest = errors[errors.snr_db == errors.snr_db.min()]
     spread = lowest.groupby("measure").sd_pct.mean().dropna().sort_values()
-    run.headline = f"Ran {study.total_trials:,} trials on {study.windows.total():,} windows" + (
+    run.headline = f"Ran {study.total_trials:,} trials on {many(study.windows.total(), 'window')}" + (
         f": at {errors.snr_db.min():g} dB the error's deviation is "
         + ", ".join(f"{sd:.1f}% for {name}" for name, sd in spread.items())
         + "."
