@@ -14,6 +14,11 @@ from dsfusion_jobs.runtime.storage import Storage
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Packed bytes hold the time, and the test processes must agree on every name."""
+    return argname if isinstance(val, bytes) else None
+
+
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the long fault and installation trials")
 
