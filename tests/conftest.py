@@ -9,7 +9,7 @@ import pytest
 
 from dsfusion_jobs.cli import invoke
 from dsfusion_jobs.runtime.session import spark_session
-from dsfusion_jobs.runtime.storage import Storage
+from dsfusion_jobs.storage.files import Storage
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 

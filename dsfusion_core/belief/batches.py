@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsfusion_core.compiled import compiled, vectorised
+from dsfusion_core.foundation.compiled import compiled, vectorised
 
 MOST_DENSE_LABELS = 16
 _LANES = 64

@@ -10,7 +10,7 @@ import numpy as np
 
 from dsfusion_core.belief.fold import INTERSECT, fold
 from dsfusion_core.belief.ragged import Ragged
-from dsfusion_core.compiled import compiled
+from dsfusion_core.foundation.compiled import compiled
 
 _ROUNDING = 1e-14
 

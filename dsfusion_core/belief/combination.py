@@ -10,7 +10,7 @@ from dsfusion_core.belief.frames import MOST_FOCAL_SETS, Frame, distinct_masks
 from dsfusion_core.belief.mass import Mass
 from dsfusion_core.belief.ragged import Ragged, scaled, starts_of
 from dsfusion_core.belief.rules import RULES, as_states, finish, lacks_frame, merge_states
-from dsfusion_core.errors import InputError, check_choice
+from dsfusion_core.foundation.errors import InputError, check_choice
 
 _PRODUCTS = ("dempster", "conjunctive", "disjunctive", "yager")
 _MOST_PAIRS = 1 << 18

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsfusion_core.errors import check_between, check_choice
+from dsfusion_core.foundation.errors import check_between, check_choice
 
 CRITERIA = ("pignistic", "belief", "plausibility")
 TIE = 1e-9

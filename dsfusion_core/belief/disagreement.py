@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsfusion_core.belief.ragged import Ragged
-from dsfusion_core.compiled import compiled
+from dsfusion_core.foundation.compiled import compiled
 
 
 @compiled

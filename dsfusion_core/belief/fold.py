@@ -10,8 +10,8 @@ import numpy as np
 
 from dsfusion_core.belief.frames import MOST_FOCAL_SETS
 from dsfusion_core.belief.ragged import Ragged
-from dsfusion_core.compiled import compiled, inlined
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.compiled import compiled, inlined
+from dsfusion_core.foundation.errors import InputError
 
 INTERSECT, UNITE, DUBOIS_PRADE, PCR5, PCR6, ADD, MAXIMUM = range(7)
 MOST_PCR6_TERMS = 100_000_000

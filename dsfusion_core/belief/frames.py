@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.foundation.errors import InputError, listing
 
 MOST_LABELS = 1_024
 MOST_FOCAL_SETS = 65_536

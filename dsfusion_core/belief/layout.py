@@ -13,7 +13,7 @@ from dsfusion_core.belief import scattered
 from dsfusion_core.belief.batches import MOST_DENSE_LABELS
 from dsfusion_core.belief.frames import Frame
 from dsfusion_core.belief.ragged import scaled
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.foundation.errors import InputError, listing
 
 _LOWEST = -(1 << 60)
 _SPARSE_SHARE = 1 / 6

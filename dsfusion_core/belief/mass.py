@@ -11,7 +11,7 @@ from dsfusion_core.belief.decisions import choose, shares
 from dsfusion_core.belief.frames import EMPTY, MOST_FOCAL_SETS, WHOLE, Frame, Subset, split_focal
 from dsfusion_core.belief.layout import Layout
 from dsfusion_core.belief.singletons import check_masses
-from dsfusion_core.errors import InputError, check_choice, listing
+from dsfusion_core.foundation.errors import InputError, check_choice, listing
 
 
 def _check_dense(frame: Frame) -> None:

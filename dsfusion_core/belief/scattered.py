@@ -6,7 +6,7 @@ Such a batch is a sparse matrix of (items, subsets), whose column k is the subse
 import numpy as np
 from scipy.sparse import csr_array
 
-from dsfusion_core.compiled import compiled
+from dsfusion_core.foundation.compiled import compiled
 
 
 def scatter(masses: np.ndarray, sets: list[int], subsets: int) -> csr_array:

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
 
 SUM_TOLERANCE = 0.01
 """Masses whose sum is this near to 1 are taken as rounded, and rescaled."""

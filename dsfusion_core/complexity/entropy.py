@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.compiled import compiled
-from dsfusion_core.errors import InputError, check_between
+from dsfusion_core.foundation.compiled import compiled
+from dsfusion_core.foundation.errors import InputError, check_between
 
 
 class Entropies(NamedTuple):

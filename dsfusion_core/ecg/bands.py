@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.signal import butter
 
-from dsfusion_core.compiled import compiled, vectorised
+from dsfusion_core.foundation.compiled import compiled, vectorised
 
 BANDS_HZ = ((3.0, 9.0), (9.0, 19.0), (19.0, 40.0))
 

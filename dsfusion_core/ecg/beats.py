@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from dsfusion_core.spans import Span, spans
+from dsfusion_core.foundation.spans import Span, spans
 
 BLOCK_S, MARGIN_S = 300, 15
 _SEAM_S, _SAME_BEAT_S = 0.1, 0.2

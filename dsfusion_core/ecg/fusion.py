@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.compiled import compiled
 from dsfusion_core.ecg.beats import Beats, by_blocks
 from dsfusion_core.ecg.evidence import PRIOR, as_evidence, lead_weights, presence
 from dsfusion_core.ecg.leads import alive_seconds, bridged, check_leads, decimated, decimation, share_dead
 from dsfusion_core.ecg.measures import measure
 from dsfusion_core.ecg.placing import on_best_lead
 from dsfusion_core.ecg.rhythm import rhythm_weights
+from dsfusion_core.foundation.compiled import compiled
 
 _SHORTEST_S = 1.0
 _SWITCH = 8.0  # in log-odds times seconds: two seconds of a clear ECG

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.compiled import compiled
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.compiled import compiled
+from dsfusion_core.foundation.errors import InputError
 
 LOWEST_RATE_HZ, HIGHEST_RATE_HZ = 90, 50_000
 _FLAT_S = 0.5

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.compiled import compiled, vectorised
 from dsfusion_core.ecg.beats import Beats, by_blocks
 from dsfusion_core.ecg.leads import alive_seconds, bridged, check_leads
 from dsfusion_core.ecg.placing import on_peaks
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.compiled import compiled, vectorised
+from dsfusion_core.foundation.errors import InputError
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsfusion_core.compiled import compiled
+from dsfusion_core.foundation.compiled import compiled
 
 _REACH_S, _SMOOTHING_S = 0.07, 0.004
 

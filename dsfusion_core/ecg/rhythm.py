@@ -8,7 +8,7 @@ and an irregular one is not forced to be steady.
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 
-from dsfusion_core.compiled import compiled
+from dsfusion_core.foundation.compiled import compiled
 
 REFRACTORY_S = 0.2
 _LONGEST_S = 4.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.compiled import compiled
+from dsfusion_core.foundation.compiled import compiled
 
 BEAT_SYMBOLS = "NLRBAaJSVrFejnE/fQ?"
 WINDOW_S = 0.15

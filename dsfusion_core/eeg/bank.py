@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from dsfusion_core.errors import InputError, check_between
+from dsfusion_core.foundation.errors import InputError, check_between
 
 # Where each filter may hand over to the next: the usual limits of the bands, with alpha and beta subdivided.
 EDGES_HZ = (

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.signal import butter, filtfilt, iirnotch, sosfiltfilt
 
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
 
 LI_MONTAGE = ("Cz-Oz", "C3-C4", "F3-Cz", "F3-C4", "P7-Oz", "P8-Oz", "Pz-Oz", "P3-Oz")
 _SPIKE_S, _SPIKE_DEVIATIONS, _WAVELET_DEVIATIONS = 0.03, 3.0, 1.5

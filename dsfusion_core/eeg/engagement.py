@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import uniform_filter1d
 
-from dsfusion_core.errors import check_between
+from dsfusion_core.foundation.errors import check_between
 
 ENGAGED, DISENGAGED = 0.6, 0.4
 _DECAY_S, _ALERT_S, _HEART_RECOVERY_S = 600.0, 600, 120.0

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from dsfusion_core.compiled import vectorised
 from dsfusion_core.complexity import entropies
 from dsfusion_core.eeg.bank import NAPOLI_BANK, FilterBank
-from dsfusion_core.errors import InputError, check_between
+from dsfusion_core.foundation.compiled import vectorised
+from dsfusion_core.foundation.errors import InputError, check_between
 
 LEAST_INTERVALS = 30
 """The shortest series whose entropy is reported as a feature."""

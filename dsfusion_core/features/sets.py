@@ -13,10 +13,10 @@ from dsfusion_core.eeg.intensities import (
     rank_order_complexity,
     rank_orders,
 )
-from dsfusion_core.errors import InputError, check_choice
 from dsfusion_core.features import spectra
 from dsfusion_core.features.heart import heart
 from dsfusion_core.features.windows import FeatureSet, Windows
+from dsfusion_core.foundation.errors import InputError, check_choice
 
 _BATCH_SAMPLES = 1 << 21
 

@@ -6,8 +6,8 @@ import numpy as np
 import pywt
 from scipy import fft
 
-from dsfusion_core.compiled import vectorised
 from dsfusion_core.features.windows import Windows
+from dsfusion_core.foundation.compiled import vectorised
 
 BANDS_HZ = {"delta": (1, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
 _BINS = 45

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsfusion_core.compiled import compiled, inlined
+from dsfusion_core.foundation.compiled import compiled, inlined
 
 _NEIGHBOURS = 5
 

@@ -10,7 +10,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dsfusion_core.errors import InputError, suggestion
+from dsfusion_core.foundation.errors import InputError, suggestion
 
 FUSED = "fused"
 

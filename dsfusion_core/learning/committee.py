@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from sklearn.neighbors import NearestNeighbors
 
 from dsfusion_core.belief import SingletonEvidence
-from dsfusion_core.errors import InputError, check_between, check_choice, listing
+from dsfusion_core.foundation.errors import InputError, check_between, check_choice, listing
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning import similarity
 from dsfusion_core.learning.base import FUSED, Fuser, Training, Verdict
 from dsfusion_core.learning.folds import opening
 from dsfusion_core.learning.rules import Skill, evidence, fuse
 from dsfusion_core.learning.scaling import moments, row_weights, standardised, with_logs
 from dsfusion_core.learning.subjects import Recipe, Subject, borrowed_discriminant, spaced, study_subject
-from dsfusion_core.seeds import generator
 
 _SIMILAR = 3
 _MOST_RELIABLE = 0.95

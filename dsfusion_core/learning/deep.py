@@ -11,13 +11,13 @@ from scipy.special import softmax
 from sklearn.decomposition import PCA
 from sklearn.svm import LinearSVC
 
-from dsfusion_core.errors import InputError, check_between, check_choice
+from dsfusion_core.foundation.errors import InputError, check_between, check_choice
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning.base import Fuser, Training, Verdict
 from dsfusion_core.learning.networks import Goal, Layer, encode, fine_tune, train_rbm
 from dsfusion_core.learning.resampling import resample
 from dsfusion_core.learning.scaling import Scaler, moments, row_weights
 from dsfusion_core.learning.selection import stability
-from dsfusion_core.seeds import generator
 
 _MOST_COMPONENTS, _STABLE, _LEAST_KEPT = 100, 0.5, 5
 

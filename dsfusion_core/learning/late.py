@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from dsfusion_core.errors import InputError, check_choice
+from dsfusion_core.foundation.errors import InputError, check_choice
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning import folds
 from dsfusion_core.learning.base import FUSED, Fuser, Training, Verdict
 from dsfusion_core.learning.members import DEFAULT_MEMBERS, MEMBERS, Fitted, answers, fit_member
 from dsfusion_core.learning.resampling import RESAMPLINGS
 from dsfusion_core.learning.rules import RULES, Skill, evidence, fuse
 from dsfusion_core.learning.scaling import Scaler, fit_softmax, recalls, row_weights
-from dsfusion_core.seeds import generator
 
 _JUDGED_ROWS, _MOST_CHOSEN = 4000, 10
 _WORTH_A_MEMBER, _WORTH_A_RULE = 0.01, 0.03  # shares of the log loss

@@ -17,11 +17,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning.base import Training
 from dsfusion_core.learning.folds import position_within
 from dsfusion_core.learning.resampling import resample
 from dsfusion_core.learning.scaling import Scaler, fit_softmax, row_weights
-from dsfusion_core.seeds import generator
 
 DEFAULT_MEMBERS = ("knn", "lda", "qda", "mlp", "tree", "svm")
 MEMBERS = (*DEFAULT_MEMBERS, "forest")

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from dsfusion_core.errors import InputError, check_between, check_choice
+from dsfusion_core.foundation.errors import InputError, check_between, check_choice
+from dsfusion_core.foundation.seeds import generator, stable_hash
 from dsfusion_core.learning.bagging import Trees, bag_trees, votes
 from dsfusion_core.learning.base import FUSED, Fuser, Training, Verdict
 from dsfusion_core.learning.resampling import resample
 from dsfusion_core.learning.responses import frame_mass, log_plausibilities, lopsidedness, responses
 from dsfusion_core.learning.rules import evidence
 from dsfusion_core.learning.scaling import Scaler, fit_softmax, row_weights
-from dsfusion_core.seeds import generator, stable_hash
 
 VARIANTS = ("measured", "paper", "one-against-all")
 _ROUNDS, _BAG_ROWS, _PAPER_SHARE, _SCOUTING_ROWS = 3, 1500, 0.6, 300

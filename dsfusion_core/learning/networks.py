@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_softmax
 
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
 
 Layer = list[np.ndarray]
 """Weights as (inputs, outputs), and the outputs' biases."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsfusion_core.errors import check_choice
+from dsfusion_core.foundation.errors import check_choice
 
 RESAMPLINGS = ("none", "under", "over", "smote", "borderline", "adasyn")
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.special import log_softmax
 
-from dsfusion_core.compiled import vectorised
+from dsfusion_core.foundation.compiled import vectorised
 
 _MOST_DEVIATIONS = 8.0
 _MOST_REGRESSED = 1000

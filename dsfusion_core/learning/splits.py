@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning import folds
-from dsfusion_core.seeds import generator
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.matching.auto import fit_method
 from dsfusion_core.matching.library import MemoryLibrary, check_frame
 from dsfusion_core.matching.method import Matches, examples

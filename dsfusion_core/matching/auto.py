@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, log_softmax
 
-from dsfusion_core.errors import check_choice
+from dsfusion_core.foundation.errors import check_choice
 from dsfusion_core.matching.library import Library, Query, lots
 from dsfusion_core.matching.method import MOST_STATE_VALUES, Method, support
 from dsfusion_core.matching.recipes import PLAIN, Recipe, fit_recipes

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsfusion_core.compiled import vectorised
+from dsfusion_core.foundation.compiled import vectorised
 
 TILE = 1024
 _TILE_VALUES = 1 << 22

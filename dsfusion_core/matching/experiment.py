@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.matching.auto import fit_method
 from dsfusion_core.matching.library import MemoryLibrary, Query
 from dsfusion_core.matching.method import Method
 from dsfusion_core.matching.noise import salt_and_pepper
 from dsfusion_core.matching.sharpened import NEAREST
 from dsfusion_core.matching.sources import Sources
-from dsfusion_core.seeds import generator
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
+from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_core.matching.correlation import standardise
 from dsfusion_core.matching.paper import paper_tally
 from dsfusion_core.matching.recipes import Recipe
 from dsfusion_core.matching.sharpened import sharpened_tallies
 from dsfusion_core.matching.sources import Sources
 from dsfusion_core.matching.tally import Tally
-from dsfusion_core.seeds import stable_hash
 
 MOST_CLASSES = 10_000
 MOST_VALUES_PER_SOURCE = 1 << 28

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsfusion_core.belief import SingletonEvidence
 from dsfusion_core.belief.decisions import TIE
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.matching.correlation import even_slices
 from dsfusion_core.matching.library import Library, Query
 from dsfusion_core.matching.paper import paper_evidence

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.errors import check_between
+from dsfusion_core.foundation.errors import check_between
 
 
 def salt_and_pepper(arrays: ArrayLike, density: float, seed: int | np.random.Generator = 0) -> np.ndarray:

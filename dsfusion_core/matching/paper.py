@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dsfusion_core.belief import SingletonEvidence
-from dsfusion_core.compiled import vectorised
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.compiled import vectorised
+from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.matching.correlation import Tile, as_rows, correlate_pairs, tiles
 from dsfusion_core.matching.sources import Sources
 from dsfusion_core.matching.tally import Tally

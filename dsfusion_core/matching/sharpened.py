@@ -7,7 +7,7 @@ The factor c is the same for all of a candidate's sources, so it is applied afte
 
 import numpy as np
 
-from dsfusion_core.compiled import vectorised
+from dsfusion_core.foundation.compiled import vectorised
 from dsfusion_core.matching.correlation import tiles
 from dsfusion_core.matching.sources import Sources
 from dsfusion_core.matching.tally import Tally

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
 
 
 def rank_within(groups: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
 
 LEAST_EXAMPLES = 10
 

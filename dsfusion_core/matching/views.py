@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from dsfusion_core.compiled import vectorised
+from dsfusion_core.foundation.compiled import vectorised
 from dsfusion_core.matching.correlation import even_slices, standardise
 
 _SIDE = 32  # larger images are shrunk to this

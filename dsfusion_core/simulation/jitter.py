@@ -11,7 +11,7 @@ from dsfusion_core.ecg import pan
 from dsfusion_core.ecg.fusion import fusion_block
 from dsfusion_core.ecg.leads import bridged
 from dsfusion_core.ecg.scoring import pair_up, score_beats
-from dsfusion_core.seeds import generator
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.simulation.noise import SLOPES, coloured_noise, recorded_noise, strength
 
 ENTROPIES = ("approximate", "sample", "permutation")

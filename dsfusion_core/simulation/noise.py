@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from dsfusion_core.errors import InputError, check_choice
+from dsfusion_core.foundation.errors import InputError, check_choice
 
 SLOPES = {"white": 0.0, "pink": -1.0, "brown": -2.0}
 SNR_DEFINITIONS = ("power", "fourth")

@@ -28,7 +28,7 @@ __all__ = ["main"]
 
 JOBS = {
     "match": "dsfusion_jobs.match.job",
-    "robustness": "dsfusion_jobs.robustness",
+    "robustness": "dsfusion_jobs.match.robustness.job",
     "combine": "dsfusion_jobs.combine.job",
     "qrs": "dsfusion_jobs.qrs.job",
     "simulate": "dsfusion_jobs.simulate.job",

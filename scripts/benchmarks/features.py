@@ -12,10 +12,10 @@ from scipy import fft, signal
 from threadpoolctl import threadpool_limits
 
 from common import DATA, best_time, choose, eegmat_manifest, measure_job
-from dsfusion_core import effects
 from dsfusion_core.eeg import NAPOLI_BANK, clean, design_bank, intensity
 from dsfusion_core.features import extract
 from dsfusion_core.features.spectra import BANDS_HZ
+from dsfusion_core.statistics import effects
 
 RESTS = sorted(DATA.glob("eegmat/*_1.edf"))
 

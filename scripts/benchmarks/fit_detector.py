@@ -17,7 +17,7 @@ from scipy.special import expit
 from dsfusion_core.ecg import evidence
 from dsfusion_core.ecg.leads import decimated, decimation
 from dsfusion_core.ecg.measures import measure
-from dsfusion_core.seeds import generator
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.simulation.noise import coloured_noise
 from dsfusion_core.simulation.recordings import simulated_ecg, simulated_eeg
 from ecg_data import RATE_HZ, TUNING, deviation, record, signals

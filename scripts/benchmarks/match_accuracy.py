@@ -9,7 +9,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 from common import DATA, chars74k, choose, mnist
 from dsfusion_core.matching import match_arrays, salt_and_pepper
-from dsfusion_core.reliability import Reliability
+from dsfusion_core.statistics.calibration import Reliability
 
 Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 

@@ -9,7 +9,7 @@ import pytest
 from dsfusion_core import InputError
 from dsfusion_core.belief import RULES
 from dsfusion_jobs.combine import combine_evidence
-from dsfusion_jobs.formats import spread
+from dsfusion_jobs.inputs import tables as spread
 from dsfusion_jobs.runtime import output
 from support.fractions import exact, named, random_mass
 

@@ -7,8 +7,8 @@ from dsfusion_core import InputError
 from dsfusion_core.simulation.recordings import simulated_eeg
 from dsfusion_jobs.features.labels import read_intervals, window_labels
 from dsfusion_jobs.features.recipe import Recipe
-from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
+from dsfusion_jobs.inputs.entries import Entry
 from support.recordings import heart, write_edf
 
 FP1, T7 = (simulated_eeg(700, 200, np.random.default_rng(k), {10: 12}) for k in range(2))

@@ -13,14 +13,14 @@ import psutil
 import pytest
 
 from dsfusion_core import InputError
-from dsfusion_jobs.runtime.folder import RUN, read_record, staged
-from dsfusion_jobs.runtime.storage import LOCAL
+from dsfusion_jobs.storage.files import LOCAL
+from dsfusion_jobs.storage.publishing import RUN, read_record, staged
 from support.processes import BIN, ROOT, begin, call
 
 WRITER = """
 import json, os, signal, sys
-from dsfusion_jobs.runtime import folder
-from dsfusion_jobs.runtime.storage import LOCAL
+from dsfusion_jobs.storage import publishing as folder
+from dsfusion_jobs.storage.files import LOCAL
 
 if sys.argv[2] == "two renames":
     folder._exchanged = lambda *_: False

@@ -10,14 +10,14 @@ import pandas as pd
 import pyarrow as pa
 from pyspark import RDD
 
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning.base import views_by_prefix
 from dsfusion_core.learning.splits import Rows
-from dsfusion_core.seeds import generator
 from dsfusion_jobs.classify.settings import Study
-from dsfusion_jobs.formats.columns import feature_columns, labels_of, locate, matching
-from dsfusion_jobs.formats.encoding import Source, describe, numbered, view_names
-from dsfusion_jobs.formats.tables import Table
+from dsfusion_jobs.formats.models.encoding import Source, describe, numbered, view_names
+from dsfusion_jobs.formats.tables.columns import feature_columns, labels_of, locate, matching
+from dsfusion_jobs.formats.tables.reader import Table
 from dsfusion_jobs.runtime.tasks import collect_each
 
 MOST_CELLS, MOST_ROWS, MOST_CLASSES = 20_000_000, 500_000, 200

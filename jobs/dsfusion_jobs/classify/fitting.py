@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from pyspark import RDD, SparkContext
 
+from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_core.learning import Committee, LateFusion
 from dsfusion_core.learning.base import FUSED, Fuser, Training, Verdict
-from dsfusion_core.seeds import stable_hash
 from dsfusion_jobs.classify.dataset import Dataset
 from dsfusion_jobs.classify.settings import Study
 from dsfusion_jobs.classify.trials import FINAL, Trial
-from dsfusion_jobs.formats.models import dumps
+from dsfusion_jobs.formats.models.stored import dumps
 from dsfusion_jobs.runtime.tasks import by_number, map_capped
 
 

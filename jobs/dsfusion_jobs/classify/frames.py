@@ -15,8 +15,8 @@ from dsfusion_jobs.classify.dataset import Dataset, build, gather
 from dsfusion_jobs.classify.fitting import Answer, Outcome, run_trials
 from dsfusion_jobs.classify.settings import Study
 from dsfusion_jobs.classify.trials import Trial, plan
-from dsfusion_jobs.formats.scores import answer_columns, answer_fields
-from dsfusion_jobs.formats.tables import Table
+from dsfusion_jobs.formats.models.scores import answer_columns, answer_fields
+from dsfusion_jobs.formats.tables.reader import Table
 from dsfusion_jobs.runtime.blocks import from_frame, to_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.settings import checked

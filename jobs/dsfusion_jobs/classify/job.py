@@ -7,9 +7,9 @@ from dsfusion_jobs.classify.metrics import Summary
 from dsfusion_jobs.classify.report import sections
 from dsfusion_jobs.classify.settings import Settings, Study
 from dsfusion_jobs.classify.trials import plan
-from dsfusion_jobs.formats.columns import has_header
-from dsfusion_jobs.formats.models import save_model
-from dsfusion_jobs.formats.spread import read_spread
+from dsfusion_jobs.formats.models.stored import save_model
+from dsfusion_jobs.formats.tables.columns import has_header
+from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 

@@ -12,7 +12,7 @@ from sklearn.metrics import average_precision_score, precision_recall_curve, roc
 
 from dsfusion_core.learning.base import FUSED
 from dsfusion_core.learning.scaling import recalls
-from dsfusion_core.reliability import Reliability
+from dsfusion_core.statistics.calibration import Reliability
 from dsfusion_jobs.classify.dataset import Dataset
 from dsfusion_jobs.classify.fitting import Answer
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.base import clone
 
-from dsfusion_core.errors import InputError, listing, many
+from dsfusion_core.foundation.errors import InputError, listing, many
+from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_core.learning import NAPS, Committee, DeepFeatures, LateFusion
 from dsfusion_core.learning.base import FUSED, Fuser, Training
 from dsfusion_core.learning.baselines import Baseline
 from dsfusion_core.learning.members import DEFAULT_MEMBERS
 from dsfusion_core.learning.splits import Fold, make_folds
-from dsfusion_core.seeds import stable_hash
 from dsfusion_jobs.classify.dataset import Dataset
 from dsfusion_jobs.classify.settings import Study
 

@@ -13,10 +13,10 @@ from dsfusion_core.belief.frames import EMPTY, MOST_LABELS, WHOLE, Frame, distin
 from dsfusion_core.belief.ragged import Ragged, starts_of
 from dsfusion_core.belief.rules import RULES, lacks_frame
 from dsfusion_core.belief.singletons import SUM_TOLERANCE
-from dsfusion_core.errors import InputError, listing
-from dsfusion_core.seeds import stable_hash
+from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_jobs.combine.schemas import EVIDENCE
-from dsfusion_jobs.formats.tables import Table
+from dsfusion_jobs.formats.tables.reader import Table
 from dsfusion_jobs.runtime.blocks import flat, hash_text
 
 

@@ -11,8 +11,8 @@ from dsfusion_core.belief.frames import Frame
 from dsfusion_jobs.combine.evidence import clean_rows
 from dsfusion_jobs.combine.fusion import Options, Tagged, fuse
 from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED, SOURCES
-from dsfusion_jobs.formats.dialect import check_required
-from dsfusion_jobs.formats.tables import Table
+from dsfusion_jobs.formats.tables.dialect import check_required
+from dsfusion_jobs.formats.tables.reader import Table
 from dsfusion_jobs.runtime.blocks import from_frame, to_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.tasks import on_disk

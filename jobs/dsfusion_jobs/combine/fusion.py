@@ -17,7 +17,7 @@ from dsfusion_core.belief import RULES
 from dsfusion_core.belief.decisions import CRITERIA
 from dsfusion_core.belief.disagreement import disagreement
 from dsfusion_core.belief.frames import MOST_LABELS, Frame, check_frame_size
-from dsfusion_core.errors import InputError, check_between, check_choice
+from dsfusion_core.foundation.errors import InputError, check_between, check_choice
 from dsfusion_jobs.combine.evidence import (
     Spelling,
     Statements,

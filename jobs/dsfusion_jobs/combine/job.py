@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from dsfusion_core.belief.frames import Frame, split_focal
-from dsfusion_core.errors import many
+from dsfusion_core.foundation.errors import many
 from dsfusion_jobs.combine.evidence import clean_rows
 from dsfusion_jobs.combine.fusion import Fusion, Options, fuse
 from dsfusion_jobs.combine.report import MOST_DISAGREEING, Digest, sections, worst_sources
 from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED, SOURCES
 from dsfusion_jobs.combine.state import State, updating
-from dsfusion_jobs.formats.spread import read_spread
+from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings

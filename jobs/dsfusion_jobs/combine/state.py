@@ -15,11 +15,11 @@ from dsfusion_core.belief import RULES
 from dsfusion_core.belief.rules import OPERATIONS
 from dsfusion_jobs.combine.fusion import Fusion, Tagged
 from dsfusion_jobs.combine.schemas import LEDGER, STATE
-from dsfusion_jobs.formats.spread import read_spread
-from dsfusion_jobs.formats.tables import Table
-from dsfusion_jobs.runtime.folder import Kind, read_record, refuse_inputs_inside, staged
+from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.runtime.output import write_spread
 from dsfusion_jobs.runtime.run import Run
+from dsfusion_jobs.storage.publishing import Kind, read_record, refuse_inputs_inside, staged
 
 EVIDENCE_STATE = Kind("state", 1, "--state")
 _TABLES = {"state": STATE, "ledger": LEDGER}

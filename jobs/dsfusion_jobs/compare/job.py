@@ -9,8 +9,8 @@ from pydantic import Field
 from dsfusion_core import InputError
 from dsfusion_jobs.compare.scalp import scalp_maps
 from dsfusion_jobs.compare.testing import Question, compare_tables
-from dsfusion_jobs.formats.columns import has_header
-from dsfusion_jobs.formats.spread import read_spread
+from dsfusion_jobs.formats.tables.columns import has_header
+from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.reports.figures import PALETTE, bars, figure
 from dsfusion_jobs.reports.page import Section, table, write_report
 from dsfusion_jobs.runtime.run import Run

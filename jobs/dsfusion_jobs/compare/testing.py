@@ -10,10 +10,10 @@ from pydantic import BaseModel, ConfigDict, Field
 from pyspark import RDD
 from pyspark.sql import DataFrame
 
-from dsfusion_core import effects
-from dsfusion_core.errors import InputError, listing, many
-from dsfusion_jobs.formats.columns import feature_columns, labels_of, locate, numbers_or_text
-from dsfusion_jobs.formats.tables import Table
+from dsfusion_core.foundation.errors import InputError, listing, many
+from dsfusion_core.statistics import effects
+from dsfusion_jobs.formats.tables.columns import feature_columns, labels_of, locate, numbers_or_text
+from dsfusion_jobs.formats.tables.reader import Table
 from dsfusion_jobs.runtime.blocks import from_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.settings import CommaList, checked

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsfusion_core.seeds import generator
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.simulation.noise import coloured_noise
 from dsfusion_core.simulation.recordings import simulated_ecg, simulated_eeg
 from dsfusion_jobs.runtime.run import Run

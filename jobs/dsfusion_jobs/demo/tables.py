@@ -48,8 +48,8 @@ def predict(run: Run) -> dict[str, Any]:
     """A model is fitted on eight people, and applied to two others."""
     from dsfusion_core.learning import LateFusion
     from dsfusion_core.learning.base import views_by_prefix
-    from dsfusion_jobs.formats.encoding import Source
-    from dsfusion_jobs.formats.models import dumps, save_model
+    from dsfusion_jobs.formats.models.encoding import Source
+    from dsfusion_jobs.formats.models.stored import dumps, save_model
 
     rows = pd.read_parquet(io.BytesIO(run.storage.read(_table(run, range(8)))))
     header, features = list(rows), rows.filter(like="__")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dsfusion_core.seeds import generator
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_jobs.runtime.run import Run
 
 

@@ -12,13 +12,13 @@ from dsfusion_core.eeg import clean
 from dsfusion_core.features import FeatureSet, Windows
 from dsfusion_core.features.heart import sound_intervals
 from dsfusion_core.features.sets import over_windows
-from dsfusion_core.spans import Span
+from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.features.labels import window_labels
 from dsfusion_jobs.features.planning import Mixture, Plan
 from dsfusion_jobs.features.recipe import Recipe
-from dsfusion_jobs.formats.recordings.entries import Entry
-from dsfusion_jobs.formats.recordings.pieces import Piece, at_one_rate
 from dsfusion_jobs.formats.recordings.recording import Channel
+from dsfusion_jobs.inputs.entries import Entry
+from dsfusion_jobs.inputs.pieces import Piece, at_one_rate
 
 Key = tuple[str, str, str]
 """A feature's modality, channel and name. The channel of the heart is empty text."""

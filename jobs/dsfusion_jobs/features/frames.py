@@ -20,8 +20,8 @@ from dsfusion_jobs.features.extraction import Census, Key, Rows, extract_rows
 from dsfusion_jobs.features.labels import event_times
 from dsfusion_jobs.features.planning import cut
 from dsfusion_jobs.features.recipe import Recipe, find_set
-from dsfusion_jobs.formats.recordings.pieces import pieces_of
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
+from dsfusion_jobs.inputs.pieces import pieces_of
 from dsfusion_jobs.runtime.blocks import to_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.settings import checked

@@ -8,16 +8,16 @@ import pandas as pd
 from pydantic import Field
 from pyspark import RDD
 
-from dsfusion_core.errors import InputError, listing, many
 from dsfusion_core.features import FeatureSet
+from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_jobs.features.extraction import Census, Rows, extract_rows
 from dsfusion_jobs.features.frames import Layout, as_tables, boredom_of, take_census
 from dsfusion_jobs.features.planning import cut
 from dsfusion_jobs.features.recipe import Recipe, find_set
 from dsfusion_jobs.features.report import sections
-from dsfusion_jobs.formats.recordings.entries import RecordingSettings, list_entries
-from dsfusion_jobs.formats.recordings.pieces import Failure, guarded, read_pieces, skip_failed, warn_of_notes
 from dsfusion_jobs.formats.recordings.plain import Hints
+from dsfusion_jobs.inputs.entries import RecordingSettings, list_entries
+from dsfusion_jobs.inputs.pieces import Failure, guarded, read_pieces, skip_failed, warn_of_notes
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import INPUT

@@ -7,11 +7,11 @@ import numpy as np
 from dsfusion_core import InputError
 from dsfusion_jobs.features.recipe import Recipe
 from dsfusion_jobs.formats.recordings.edf import EdfRecording, is_edf
-from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.physionet import read_annotations
 from dsfusion_jobs.formats.recordings.recording import Interval, Recording
-from dsfusion_jobs.formats.tables import has_column, open_text, read_table
-from dsfusion_jobs.runtime.storage import LOCAL, read_local
+from dsfusion_jobs.formats.tables.reader import has_column, open_text, read_table
+from dsfusion_jobs.inputs.entries import Entry
+from dsfusion_jobs.storage.files import LOCAL, read_local
 
 UNKNOWN = "unknown stage"
 _STAGES = {

@@ -8,9 +8,9 @@ import numpy as np
 from dsfusion_core.ecg.beats import BLOCK_S, MARGIN_S
 from dsfusion_core.ecg.leads import LOWEST_RATE_HZ
 from dsfusion_core.eeg.cleaning import LI_MONTAGE
-from dsfusion_core.errors import InputError, listing
 from dsfusion_core.features import FeatureSet
-from dsfusion_core.spans import Span, spans
+from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_core.foundation.spans import Span, spans
 from dsfusion_jobs.features.labels import event_times, read_intervals
 from dsfusion_jobs.features.recipe import Recipe
 from dsfusion_jobs.formats.recordings.channels import (
@@ -20,9 +20,9 @@ from dsfusion_jobs.formats.recordings.channels import (
     of_modality,
     standard_names,
 )
-from dsfusion_jobs.formats.recordings.entries import Entry
-from dsfusion_jobs.formats.recordings.pieces import Piece
 from dsfusion_jobs.formats.recordings.recording import Channel, Interval, Recording
+from dsfusion_jobs.inputs.entries import Entry
+from dsfusion_jobs.inputs.pieces import Piece
 
 Mixture = dict[int, float]
 """A signal, as weights on the recording's channels."""

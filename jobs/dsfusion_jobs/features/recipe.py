@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from dsfusion_core.errors import InputError, suggestion
 from dsfusion_core.features import SETS, FeatureSet
+from dsfusion_core.foundation.errors import InputError, suggestion
 from dsfusion_jobs.runtime.settings import CommaList, pairs
 
 _UCD_CODES = {

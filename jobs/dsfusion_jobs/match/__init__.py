@@ -1,5 +1,5 @@
 """Match candidates against sources of templates, and say how far to trust each match."""
 
-from dsfusion_jobs.match.frames import match_templates
+from dsfusion_jobs.match.transform import match_templates
 
 __all__ = ["match_templates"]

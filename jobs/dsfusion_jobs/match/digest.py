@@ -10,8 +10,9 @@ from dsfusion_core.matching import Matches
 from dsfusion_core.matching.correlation import standardise
 from dsfusion_core.matching.method import Method
 from dsfusion_core.matching.sources import Sources
-from dsfusion_core.reliability import Reliability
-from dsfusion_jobs.runtime.library import Block, SparkLibrary
+from dsfusion_core.statistics.calibration import Reliability
+from dsfusion_jobs.formats.images.block import Block
+from dsfusion_jobs.match.map_and_tree_reduce import SparkLibrary
 from dsfusion_jobs.runtime.tasks import map_capped
 
 _SHOWN = 8

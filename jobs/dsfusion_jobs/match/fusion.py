@@ -8,7 +8,8 @@ from pyspark import RDD
 
 from dsfusion_core.matching import Matches
 from dsfusion_core.matching.method import Described, Method, examples
-from dsfusion_jobs.runtime.library import Block, SparkLibrary
+from dsfusion_jobs.formats.images.block import Block
+from dsfusion_jobs.match.map_and_tree_reduce import SparkLibrary
 from dsfusion_jobs.runtime.tasks import map_capped, on_disk, one_partition_at_a_time
 
 _BATCH_VALUES = 1 << 23

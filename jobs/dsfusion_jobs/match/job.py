@@ -10,15 +10,16 @@ import pyarrow.parquet as pq
 from pydantic import Field
 
 from dsfusion_core import InputError
-from dsfusion_core.errors import many
+from dsfusion_core.foundation.errors import many
 from dsfusion_core.matching.auto import fit_method
 from dsfusion_core.matching.method import UNCALIBRATED, Method
-from dsfusion_jobs.formats.templates import TemplateSettings, open_candidates, read_inputs
+from dsfusion_jobs.inputs.images import open_candidates
 from dsfusion_jobs.match.digest import Digest
 from dsfusion_jobs.match.fusion import SCHEMA, as_table, calibrated, match_blocks
+from dsfusion_jobs.match.map_and_tree_reduce import SparkLibrary
+from dsfusion_jobs.match.reading import TemplateSettings, read_inputs
 from dsfusion_jobs.match.report import sections
 from dsfusion_jobs.reports.page import facts, write_report
-from dsfusion_jobs.runtime.library import SparkLibrary
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import INPUT
 

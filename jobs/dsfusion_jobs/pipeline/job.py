@@ -10,12 +10,12 @@ from pyspark.sql import SparkSession
 from dsfusion_core import InputError, __version__
 from dsfusion_jobs.pipeline.plan import Plan, Settings, Step, read_plan
 from dsfusion_jobs.reports.page import Link, Section, render
-from dsfusion_jobs.runtime.folder import RUN, Kind, read_record, real_path, refuse_inputs_inside
-from dsfusion_jobs.runtime.lease import lease
 from dsfusion_jobs.runtime.progress import say
 from dsfusion_jobs.runtime.run import Run, execute, qualified
 from dsfusion_jobs.runtime.settings import JobSettings
-from dsfusion_jobs.runtime.storage import Storage
+from dsfusion_jobs.storage.files import Storage
+from dsfusion_jobs.storage.lease import lease
+from dsfusion_jobs.storage.publishing import RUN, Kind, read_record, real_path, refuse_inputs_inside
 
 __all__ = ["Settings", "read_plan", "run"]  # for the command line
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from dsfusion_core.errors import InputError, listing, suggestion
+from dsfusion_core.foundation.errors import InputError, listing, suggestion
 from dsfusion_jobs.runtime.settings import (
     INPUT,
     JobSettings,

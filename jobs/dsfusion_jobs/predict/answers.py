@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from dsfusion_core.errors import InputError
+from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.learning.base import Fuser, Verdict
-from dsfusion_jobs.formats.encoding import Source
-from dsfusion_jobs.formats.models import Model
-from dsfusion_jobs.formats.scores import answer_columns, answer_fields, text_or_null
-from dsfusion_jobs.formats.tables import Table
+from dsfusion_jobs.formats.models.encoding import Source
+from dsfusion_jobs.formats.models.scores import answer_columns, answer_fields, text_or_null
+from dsfusion_jobs.formats.models.stored import Model
+from dsfusion_jobs.formats.tables.reader import Table
 from dsfusion_jobs.predict.inputs import Reader, reader_for
 from dsfusion_jobs.runtime.blocks import from_frame, to_frame
 from dsfusion_jobs.runtime.session import check_executors

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 from pyspark import RDD
 
-from dsfusion_core.errors import InputError, listing
-from dsfusion_jobs.formats.columns import labels_of, locate
-from dsfusion_jobs.formats.encoding import view_names
-from dsfusion_jobs.formats.models import Model
-from dsfusion_jobs.formats.tables import Table
+from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_jobs.formats.models.encoding import view_names
+from dsfusion_jobs.formats.models.stored import Model
+from dsfusion_jobs.formats.tables.columns import labels_of, locate
+from dsfusion_jobs.formats.tables.reader import Table
 from dsfusion_jobs.runtime.tasks import by_number
 
 _BLOCK_ROWS = 10_000

@@ -8,14 +8,14 @@ import pandas as pd
 import pyarrow as pa
 from pydantic import Field
 
-from dsfusion_core.errors import InputError, listing, many
+from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_core.learning import Committee
 from dsfusion_core.learning.base import Fuser
-from dsfusion_jobs.formats.encoding import numbered
-from dsfusion_jobs.formats.models import Model, load_model
-from dsfusion_jobs.formats.scores import answer_fields
-from dsfusion_jobs.formats.spread import read_spread
-from dsfusion_jobs.formats.tables import read_table
+from dsfusion_jobs.formats.models.encoding import numbered
+from dsfusion_jobs.formats.models.scores import answer_fields
+from dsfusion_jobs.formats.models.stored import Model, load_model
+from dsfusion_jobs.formats.tables.reader import read_table
+from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.predict.answers import answer_block
 from dsfusion_jobs.predict.inputs import aligned, reader_for
 from dsfusion_jobs.predict.report import summarise

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from dsfusion_core.errors import listing, many
+from dsfusion_core.foundation.errors import listing, many
 from dsfusion_jobs.reports.figures import bars, confusion, histogram
 from dsfusion_jobs.reports.page import Section, write_report
 from dsfusion_jobs.runtime.run import Run

@@ -16,12 +16,12 @@ from dsfusion_core.ecg.leads import check_leads, check_rate
 from dsfusion_core.ecg.pan import pan_block
 from dsfusion_core.ecg.paper import OPENING_S, paper_block
 from dsfusion_core.ecg.scoring import Score, score_beats
-from dsfusion_core.errors import check_choice
-from dsfusion_core.spans import Span
+from dsfusion_core.foundation.errors import check_choice
+from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.channels import ecg_leads, standard_names
-from dsfusion_jobs.formats.recordings.entries import Entry
-from dsfusion_jobs.formats.recordings.pieces import Failure, Piece, at_one_rate, guarded, pieces_of_array
 from dsfusion_jobs.formats.recordings.recording import Recording
+from dsfusion_jobs.inputs.entries import Entry
+from dsfusion_jobs.inputs.pieces import Failure, Piece, at_one_rate, guarded, pieces_of_array
 from dsfusion_jobs.qrs.reference import read_reference
 from dsfusion_jobs.runtime.blocks import to_frame
 from dsfusion_jobs.runtime.session import check_executors

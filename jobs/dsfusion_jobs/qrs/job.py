@@ -9,10 +9,10 @@ import pyarrow as pa
 from pydantic import Field
 from pyspark import RDD
 
-from dsfusion_core.errors import listing, many
-from dsfusion_jobs.formats.recordings.entries import RecordsSettings, list_entries
+from dsfusion_core.foundation.errors import listing, many
 from dsfusion_jobs.formats.recordings.physionet import beat_annotations
-from dsfusion_jobs.formats.recordings.pieces import Failure, read_pieces, skip_failed, warn_of_notes
+from dsfusion_jobs.inputs.entries import RecordsSettings, list_entries
+from dsfusion_jobs.inputs.pieces import Failure, read_pieces, skip_failed, warn_of_notes
 from dsfusion_jobs.qrs.detection import BEATS, QUALITY, Found, cut, detect_pieces
 from dsfusion_jobs.qrs.report import sections
 from dsfusion_jobs.reports.page import table, write_report

@@ -5,8 +5,8 @@ import numpy as np
 from dsfusion_core import InputError
 from dsfusion_core.ecg.scoring import reference_beats
 from dsfusion_jobs.formats.recordings.physionet import read_annotations
-from dsfusion_jobs.formats.tables import read_table
-from dsfusion_jobs.runtime.storage import LOCAL, read_local
+from dsfusion_jobs.formats.tables.reader import read_table
+from dsfusion_jobs.storage.files import LOCAL, read_local
 
 
 def read_reference(path: str, rate_hz: float, frame_rate_hz: float) -> tuple[np.ndarray, np.ndarray]:

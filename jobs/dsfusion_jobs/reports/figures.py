@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from dsfusion_core.reliability import Reliability
+from dsfusion_core.statistics.calibration import Reliability
 from dsfusion_jobs.reports.page import Section
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.

@@ -9,7 +9,7 @@ from pyspark import RDD
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from dsfusion_core.compiled import compiled
+from dsfusion_core.foundation.compiled import compiled
 
 
 @compiled

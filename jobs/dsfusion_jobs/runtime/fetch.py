@@ -8,8 +8,8 @@ from typing import TypeVar
 from pyspark import RDD
 from pyspark.sql import SparkSession
 
-from dsfusion_jobs.runtime.storage import File, Storage, is_local, read_local
 from dsfusion_jobs.runtime.tasks import by_number
+from dsfusion_jobs.storage.files import File, Storage, is_local, read_local
 
 Plan = TypeVar("Plan")
 

@@ -12,7 +12,7 @@ from pyspark import RDD
 from pyspark.sql import SparkSession
 
 from dsfusion_jobs.runtime.blocks import to_frame
-from dsfusion_jobs.runtime.storage import LOCAL, Storage, is_local
+from dsfusion_jobs.storage.files import LOCAL, Storage, is_local
 
 Order = Sequence[tuple[str, str]]
 """Columns to sort by, each "ascending" or "descending"."""

@@ -17,13 +17,13 @@ from pyspark.sql import SparkSession
 
 from dsfusion_core import InputError, __version__
 from dsfusion_jobs.runtime.blocks import as_arrow
-from dsfusion_jobs.runtime.folder import RUN, refuse_inputs_inside, staged
 from dsfusion_jobs.runtime.output import Order, write_blocks, write_spread
 from dsfusion_jobs.runtime.progress import progress, say
 from dsfusion_jobs.runtime.session import input_errors
 from dsfusion_jobs.runtime.settings import JobSettings, Settings, flag
-from dsfusion_jobs.runtime.storage import File, Storage
 from dsfusion_jobs.runtime.tasks import on_disk
+from dsfusion_jobs.storage.files import File, Storage
+from dsfusion_jobs.storage.publishing import RUN, refuse_inputs_inside, staged
 
 _PACKAGES = (
     "numpy",

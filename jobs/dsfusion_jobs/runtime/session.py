@@ -195,7 +195,9 @@ def input_errors() -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        found = re.search(r"^\s*dsfusion_core\.errors\.InputError: (.*)$", str(error), re.MULTILINE)
+        found = re.search(
+            r"^\s*dsfusion_core\.foundation\.errors\.InputError: (.*)$", str(error), re.MULTILINE
+        )
         if found:
             raise InputError(found[1]) from None
         raise

@@ -11,9 +11,9 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from dsfusion_core.errors import InputError, suggestion
-from dsfusion_jobs.runtime.storage import read_local
-from dsfusion_jobs.runtime.text import detect_encoding
+from dsfusion_core.foundation.errors import InputError, suggestion
+from dsfusion_jobs.storage.files import read_local
+from dsfusion_jobs.storage.text import detect_encoding
 
 
 def _split(value: object) -> object:

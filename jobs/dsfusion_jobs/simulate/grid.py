@@ -14,10 +14,10 @@ from pyspark import RDD
 from pyspark.sql import SparkSession
 
 from dsfusion_core.ecg.leads import check_leads
-from dsfusion_core.errors import InputError, listing, many
+from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_core.simulation.jitter import ENTROPIES, Design
 from dsfusion_core.simulation.noise import SLOPES
-from dsfusion_jobs.formats.recordings.pieces import (
+from dsfusion_jobs.inputs.pieces import (
     pieces_of_array,
 )
 from dsfusion_jobs.runtime.session import check_executors, input_errors

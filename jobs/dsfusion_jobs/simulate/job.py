@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from dsfusion_core.errors import InputError, listing, many
+from dsfusion_core.foundation.errors import InputError, listing, many
+from dsfusion_core.foundation.spans import Span
 from dsfusion_core.simulation.noise import SLOPES
-from dsfusion_core.spans import Span
-from dsfusion_jobs.formats.recordings.entries import Entry, RecordsSettings, list_entries, stem
-from dsfusion_jobs.formats.recordings.pieces import (
+from dsfusion_jobs.inputs.entries import Entry, RecordsSettings, list_entries, stem
+from dsfusion_jobs.inputs.pieces import (
     Failure,
     Piece,
     guarded,

@@ -12,14 +12,14 @@ from pyspark import RDD
 from scipy.stats import mannwhitneyu
 
 from dsfusion_core.ecg.leads import check_rate
+from dsfusion_core.foundation.spans import Span
 from dsfusion_core.simulation import jitter
 from dsfusion_core.simulation.jitter import Design, Window
 from dsfusion_core.simulation.summaries import Exact, ratio, stratum, trial_sums
-from dsfusion_core.spans import Span
 from dsfusion_jobs.formats.recordings.channels import ecg_leads
-from dsfusion_jobs.formats.recordings.entries import Entry
-from dsfusion_jobs.formats.recordings.pieces import Piece, at_one_rate
 from dsfusion_jobs.formats.recordings.recording import Recording
+from dsfusion_jobs.inputs.entries import Entry
+from dsfusion_jobs.inputs.pieces import Piece, at_one_rate
 from dsfusion_jobs.runtime.tasks import map_capped
 
 TOO_SHORT = "a record shorter than the window"

@@ -5,7 +5,7 @@ from sklearn.calibration import calibration_curve
 from dsfusion_core import InputError
 from dsfusion_core.matching import match_arrays
 from dsfusion_core.matching.trust import Calibration, Examples
-from dsfusion_core.reliability import Reliability
+from dsfusion_core.statistics.calibration import Reliability
 from support.images import chars74k, glyphs, mnist
 
 

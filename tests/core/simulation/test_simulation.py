@@ -4,7 +4,7 @@ from scipy.signal import welch
 
 from dsfusion_core import InputError
 from dsfusion_core.ecg import pan_tompkins
-from dsfusion_core.seeds import generator
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.simulation import add_noise, coloured_noise, jitter, simulated_ecg
 from dsfusion_core.simulation.summaries import Exact, mean_and_deviation, ratio, stratum, trial_sums
 

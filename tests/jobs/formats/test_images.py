@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from dsfusion_core import InputError
-from dsfusion_jobs.formats.images import conform, decode
+from dsfusion_jobs.formats.images.decoding import conform, decode
 
 GREY = np.add.outer(np.arange(8) * 20, np.arange(12) * 8).astype(np.uint8)
 

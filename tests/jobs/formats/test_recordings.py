@@ -4,12 +4,12 @@ import pytest
 from scipy.io import savemat
 
 from dsfusion_core import InputError
-from dsfusion_core.spans import Span
+from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.channels import ecg_leads, find_channel, identify
-from dsfusion_jobs.formats.recordings.entries import Entry, _names
-from dsfusion_jobs.formats.recordings.pieces import _opened
 from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.recordings.recording import Channel
+from dsfusion_jobs.inputs.entries import Entry, _names
+from dsfusion_jobs.inputs.pieces import _opened
 from support.recordings import heart, write_edf, write_wfdb
 
 LEADS = heart(20)[0]

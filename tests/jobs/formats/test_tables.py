@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from dsfusion_core import InputError
-from dsfusion_jobs.formats.tables import read_table
+from dsfusion_jobs.formats.tables.reader import read_table
 
 CLEAN = "subject,label,score\n007,NA,0.5\n010,café,-1.25\n011,a b,3\n"
 VARIANTS = {

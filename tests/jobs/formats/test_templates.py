@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from dsfusion_core.matching import match_arrays
-from dsfusion_jobs.formats import arrays
+from dsfusion_jobs.formats.images import arrays
 from support.images import glyphs, save_images, save_npz
 
 TEMPLATES, LABELS = glyphs(4, noise=1)

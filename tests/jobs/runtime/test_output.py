@@ -4,7 +4,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dsfusion_jobs.runtime.output import write_csv
-from dsfusion_jobs.runtime.storage import LOCAL
+from dsfusion_jobs.storage.files import LOCAL
 
 
 def test_the_csv_copy_keeps_every_value_and_holds_no_formula(tmp_path):

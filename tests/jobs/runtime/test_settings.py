@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from dsfusion_jobs.cli import JOBS
-from dsfusion_jobs.robustness import Settings
+from dsfusion_jobs.match.robustness.job import Settings
 from dsfusion_jobs.runtime.settings import JobSettings, build
 
 CONF = Path(__file__).parents[3] / "conf"

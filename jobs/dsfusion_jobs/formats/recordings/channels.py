@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.formats.recordings.recording import Channel
 
 _SITE = re.compile(r"(fp|af|fc|ft|cp|tp|po|f|c|t|p|o|i|n|a|m)(z|10|[1-9])")

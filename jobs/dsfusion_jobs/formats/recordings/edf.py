@@ -11,7 +11,7 @@ import edfio
 import numpy as np
 
 from dsfusion_core import InputError
-from dsfusion_core.spans import Span
+from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.recording import Channel, Interval, Recording
 
 _TIMED = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]+))?\x14([^\0]*)")

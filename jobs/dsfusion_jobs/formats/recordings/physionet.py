@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dsfusion_core.spans import Span
+from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.recording import Channel, Recording
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.io import loadmat
 
-from dsfusion_core.errors import InputError, listing
-from dsfusion_jobs.formats.columns import numbers_or_text
-from dsfusion_jobs.formats.dialect import key
+from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
-from dsfusion_jobs.formats.tables import numeric_header, open_text, parse
-from dsfusion_jobs.runtime.storage import LOCAL
+from dsfusion_jobs.formats.tables.columns import numbers_or_text
+from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.reader import numeric_header, open_text, parse
+from dsfusion_jobs.storage.files import LOCAL
 
 _RATE_NAMES = ("fs", "rate", "rate_hz", "srate", "sfreq", "sampling_rate")
 _CLOCK = re.compile(r"t|times?|timestamp|elapsed_time|seconds|sec|samples?|index|unnamed:_0")

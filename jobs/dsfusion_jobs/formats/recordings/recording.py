@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dsfusion_core.spans import Span
+from dsfusion_core.foundation.spans import Span
 
 Interval = tuple[float, float, str]
 """A start and an end in seconds, and a label."""

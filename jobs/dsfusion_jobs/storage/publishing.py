@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from dsfusion_core import InputError
-from dsfusion_jobs.runtime.lease import lease
-from dsfusion_jobs.runtime.storage import Storage, is_local
+from dsfusion_jobs.storage.files import Storage, is_local
+from dsfusion_jobs.storage.lease import lease
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import Any
 import sklearn
 
 from dsfusion_core import __version__
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.learning.base import Fuser
-from dsfusion_jobs.formats.encoding import Source
-from dsfusion_jobs.runtime.folder import Kind, read_record
+from dsfusion_jobs.formats.models.encoding import Source
 from dsfusion_jobs.runtime.run import Run
+from dsfusion_jobs.storage.publishing import Kind, read_record
 
 MODEL = Kind("model", 1, "--model")
 # Stored models name these classes and their fields, so moving or changing one needs a new format version.

@@ -11,12 +11,13 @@ from pyspark import RDD, Broadcast
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from dsfusion_core.errors import InputError, check_choice, listing
+from dsfusion_core.foundation.errors import InputError, check_choice, listing
 from dsfusion_core.matching.arrays import check_arrays
 from dsfusion_core.matching.auto import METHODS, fit_method
+from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.match.fusion import SCHEMA, as_table, calibrated, match_blocks
+from dsfusion_jobs.match.map_and_tree_reduce import SparkLibrary
 from dsfusion_jobs.runtime.blocks import to_frame
-from dsfusion_jobs.runtime.library import Block, SparkLibrary
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.tasks import by_number, on_disk
 

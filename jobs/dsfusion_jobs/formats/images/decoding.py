@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from dsfusion_core import InputError
-from dsfusion_jobs.formats.arrays import NPY_MAGIC, array_stream
+from dsfusion_jobs.formats.images.arrays import NPY_MAGIC, array_stream
 
 MOST_PIXELS = 120_000_000
 MOST_FILE_BYTES = 1 << 30

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from dsfusion_core import InputError
-from dsfusion_jobs.formats.tables import unpacked
-from dsfusion_jobs.runtime.storage import Storage
+from dsfusion_jobs.formats.tables.reader import unpacked
+from dsfusion_jobs.storage.files import Storage
 
 MOST_UNPACKED_BYTES = 256 << 30
 _MOST_WHOLE_BYTES = 4 << 30

@@ -6,7 +6,7 @@ from statsmodels.stats.anova import AnovaRM
 from statsmodels.stats.meta_analysis import effectsize_smd
 from statsmodels.stats.multitest import multipletests
 
-from dsfusion_core.effects import corrected, fisher_scores, run_test, units_of
+from dsfusion_core.statistics.effects import corrected, fisher_scores, run_test, units_of
 
 A, B, C = np.random.default_rng(0).normal([[[0]], [[0.6]], [[0.2]]], 1, (3, 14, 4))
 A[3, 1] = np.nan

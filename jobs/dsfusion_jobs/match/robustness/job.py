@@ -11,12 +11,12 @@ from pydantic import Field
 from pyspark import RDD, SparkContext
 
 from dsfusion_core import InputError
-from dsfusion_core.errors import many
+from dsfusion_core.foundation.errors import many
 from dsfusion_core.matching.experiment import Condition, Experiment, Outcome
-from dsfusion_jobs.formats.templates import Inputs, TemplateSettings, read_inputs
+from dsfusion_jobs.formats.images.block import Block
+from dsfusion_jobs.match.reading import Inputs, TemplateSettings, read_inputs
 from dsfusion_jobs.reports.figures import PALETTE, figure
 from dsfusion_jobs.reports.page import Section, table, write_report
-from dsfusion_jobs.runtime.library import Block
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import CommaList
 from dsfusion_jobs.runtime.tasks import map_capped

@@ -8,12 +8,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark import RDD
 
-from dsfusion_jobs.formats.dialect import Dialect, check_required
-from dsfusion_jobs.formats.tables import Table, is_parquet, open_text, parquet_faults, parse, table_files
+from dsfusion_jobs.formats.tables.dialect import Dialect, check_required
+from dsfusion_jobs.formats.tables.reader import (
+    Table,
+    is_parquet,
+    open_text,
+    parquet_faults,
+    parse,
+    table_files,
+)
 from dsfusion_jobs.runtime.blocks import from_bytes, to_bytes
 from dsfusion_jobs.runtime.fetch import fetch
 from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.runtime.storage import File
+from dsfusion_jobs.storage.files import File
 
 _BLOCK_BYTES = 4 << 20
 _BLOCK_CELLS = 1 << 20

@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import Field
 
 from dsfusion_core import InputError
-from dsfusion_jobs.formats.dialect import key
 from dsfusion_jobs.formats.recordings.physionet import record_files
 from dsfusion_jobs.formats.recordings.plain import Hints
-from dsfusion_jobs.formats.tables import has_column, read_table
+from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.reader import has_column, read_table
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
-from dsfusion_jobs.runtime.storage import File, Storage, beside, is_local
+from dsfusion_jobs.storage.files import File, Storage, beside, is_local
 
 _BINARY = (".hea", ".edf", ".bdf", ".rec", ".mat", ".npy", ".npz")
 _TEXT = (".csv", ".tsv", ".txt", ".csv.gz")

@@ -5,10 +5,10 @@ import posixpath
 import numpy as np
 
 from dsfusion_core import InputError
-from dsfusion_jobs.formats.arrays import first_bytes, is_array, npz_members, open_array
-from dsfusion_jobs.formats.dialect import key
-from dsfusion_jobs.formats.tables import Table, read_table
-from dsfusion_jobs.runtime.storage import Storage
+from dsfusion_jobs.formats.images.arrays import first_bytes, is_array, npz_members, open_array
+from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.reader import Table, read_table
+from dsfusion_jobs.storage.files import Storage
 
 _NAME_COLUMNS = ("path", "candidate", "file", "filename", "name")
 

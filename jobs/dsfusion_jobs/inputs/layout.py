@@ -6,8 +6,8 @@ import numpy as np
 
 from dsfusion_core import InputError
 from dsfusion_core.matching.correlation import standardise
-from dsfusion_jobs.formats.collection import ImageCollection
-from dsfusion_jobs.formats.images import conform
+from dsfusion_jobs.formats.images.decoding import conform
+from dsfusion_jobs.inputs.collection import ImageCollection
 from dsfusion_jobs.runtime.run import Run
 
 _SAMPLE_SIDE = 12

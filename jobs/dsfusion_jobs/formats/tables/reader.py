@@ -17,10 +17,10 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
 
-from dsfusion_core.errors import InputError, suggestion
-from dsfusion_jobs.formats.dialect import Dialect, check_required, key, sniff
-from dsfusion_jobs.runtime.storage import File, Storage
-from dsfusion_jobs.runtime.text import detect_encoding
+from dsfusion_core.foundation.errors import InputError, suggestion
+from dsfusion_jobs.formats.tables.dialect import Dialect, check_required, key, sniff
+from dsfusion_jobs.storage.files import File, Storage
+from dsfusion_jobs.storage.text import detect_encoding
 
 MISSING = pa.array(["", "?", "na", "n/a", "#n/a", "nan", "null", "none"])
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsfusion_core.errors import InputError, suggestion
-from dsfusion_jobs.formats.dialect import key
-from dsfusion_jobs.formats.tables import MISSING, Table, is_parquet, numeric_header, table_files
-from dsfusion_jobs.runtime.storage import Storage
+from dsfusion_core.foundation.errors import InputError, suggestion
+from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.reader import MISSING, Table, is_parquet, numeric_header, table_files
+from dsfusion_jobs.storage.files import Storage
 
 NEVER_FEATURES = (
     "subject",

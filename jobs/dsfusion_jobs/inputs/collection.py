@@ -12,12 +12,12 @@ from pyspark import RDD
 
 from dsfusion_core import InputError
 from dsfusion_core.matching.arrays import check_arrays
-from dsfusion_jobs.formats.arrays import check_unpacked, open_array, open_zip
-from dsfusion_jobs.formats.images import MOST_FILE_BYTES, conform, decode
+from dsfusion_jobs.formats.images.arrays import check_unpacked, open_array, open_zip
+from dsfusion_jobs.formats.images.block import Block
+from dsfusion_jobs.formats.images.decoding import MOST_FILE_BYTES, conform, decode
 from dsfusion_jobs.runtime.fetch import fetch
-from dsfusion_jobs.runtime.library import Block
 from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.runtime.storage import File, Storage
+from dsfusion_jobs.storage.files import File, Storage
 
 _BLOCK_BYTES = 4 << 20
 _BLOCK_ITEMS = 2048

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from pyspark import RDD
 
-from dsfusion_core.errors import InputError, listing
-from dsfusion_jobs.formats.columns import numbers_or_text
-from dsfusion_jobs.formats.dialect import key
-from dsfusion_jobs.formats.tables import MISSING, Table
+from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_jobs.formats.tables.columns import numbers_or_text
+from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.reader import MISSING, Table
 from dsfusion_jobs.runtime.tasks import collect_each
 
 

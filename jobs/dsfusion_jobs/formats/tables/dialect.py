@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dsfusion_core.errors import InputError, listing
+from dsfusion_core.foundation.errors import InputError, listing
 
 _DELIMITERS = (",", ";", "\t")
 _ROWS_SEARCHED = 60

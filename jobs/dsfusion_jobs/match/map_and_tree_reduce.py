@@ -2,44 +2,21 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 from pyspark import RDD
 
 from dsfusion_core import InputError
+from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_core.matching.library import Library, Query, add_tallies, check_frame, lots
 from dsfusion_core.matching.recipes import Recipe
 from dsfusion_core.matching.sources import Sources, rank_within
 from dsfusion_core.matching.tally import Tally
-from dsfusion_core.seeds import stable_hash
+from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.runtime.tasks import by_number, map_capped, on_disk, partition_count, shared
 
 _PARTITION_BYTES = 24 << 20
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Consecutive templates or candidates. Every field has one entry for each along its first axis."""
-
-    index: np.ndarray
-    arrays: np.ndarray
-    names: np.ndarray | None = None
-    labels: np.ndarray | None = None
-    sources: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def take(self, rows: np.ndarray | slice) -> Self:
-        columns = (getattr(self, column.name) for column in fields(self))
-        return type(self)(*(None if values is None else values[rows] for values in columns))  # type: ignore[arg-type]
-
-    @classmethod
-    def join(cls, blocks: list[Self]) -> Self:
-        columns = ([getattr(block, column.name) for block in blocks] for column in fields(cls))
-        return cls(*(None if parts[0] is None else np.concatenate(parts) for parts in columns))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

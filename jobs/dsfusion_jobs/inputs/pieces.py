@@ -18,15 +18,15 @@ import numpy as np
 from pyspark import RDD
 
 from dsfusion_core import InputError
-from dsfusion_core.spans import Span
+from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.edf import EdfRecording, is_edf
-from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.physionet import WfdbRecording
 from dsfusion_jobs.formats.recordings.plain import open_delimited, open_matlab, open_numpy
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel, Recording
+from dsfusion_jobs.inputs.entries import Entry
 from dsfusion_jobs.runtime.fetch import fetch
 from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.runtime.storage import File, is_local
+from dsfusion_jobs.storage.files import File, is_local
 
 _SMALL_BYTES = 6 << 20
 _TASK_BYTES = 24 << 20

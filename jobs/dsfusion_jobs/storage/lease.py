@@ -18,8 +18,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dsfusion_core import InputError
-from dsfusion_core.seeds import stable_hash
-from dsfusion_jobs.runtime.storage import Storage
+from dsfusion_core.foundation.seeds import stable_hash
+from dsfusion_jobs.storage.files import Storage
 
 _RENEW_S, _EXPIRE_S = 15, 120
 

@@ -1,0 +1,1 @@
+"""Tests between conditions, and measures of calibration."""

@@ -1,0 +1,1 @@
+"""Images and stacks of arrays, with their labels."""

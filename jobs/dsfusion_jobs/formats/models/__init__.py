@@ -1,0 +1,1 @@
+"""Saved models, and the columns that they read and write."""

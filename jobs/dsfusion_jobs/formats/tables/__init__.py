@@ -1,0 +1,1 @@
+"""Tables: delimited text in any common dialect, and Parquet."""

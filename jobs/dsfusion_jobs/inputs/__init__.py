@@ -1,0 +1,1 @@
+"""A run's inputs: the readers of ``formats``, put to work on Spark."""

@@ -1,0 +1,1 @@
+"""Paths on any file system, folders that are published whole, and the leases that guard them."""
