@@ -27,7 +27,9 @@ def public_names():
             continue
         for attribute, value in inspect.getmembers(owner):
             function = value.fget if isinstance(value, property) else value
-            is_ours = inspect.isroutine(function) and (function.__module__ or "").startswith("dsfusion")
+            is_ours = inspect.isroutine(function) and str(getattr(function, "__module__", "")).startswith(
+                "dsfusion"
+            )
             if is_ours and not attribute.startswith("_"):
                 found[f"{name}.{attribute}"] = value
     return found
