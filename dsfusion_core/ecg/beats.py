@@ -4,23 +4,58 @@ The blocks are fixed by the record's length alone, so a record gives the same be
 goes through them or many.
 """
 
+import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from dsfusion_core.foundation.spans import Span, spans
 
-BLOCK_S, MARGIN_S = 300, 15
-_SEAM_S, _SAME_BEAT_S = 0.1, 0.2
+# Chosen by hand. A block bounds the memory. Its margins let filters and running levels settle.
+BLOCK_S = 300
+MARGIN_S = 15
+# Two blocks may place one beat a little apart, so each keeps the beats this far past its edges.
+_SEAM_S = 0.1
+# The heart cannot beat again sooner than this (Pan and Tompkins 1985).
+REFRACTORY_S = 0.2
+
+_FIELDS_OF_EACH_BEAT = ("samples", "belief", "plausibility", "uncertainty", "after_gap")
 
 
 @dataclass(frozen=True, eq=False)
 class Beats:
-    """One entry for each beat, but for ``quality``, which is (leads, seconds) and runs from 0 to 1.
+    """The heartbeats of a recording, and how far to trust each. ``len`` counts them.
 
-    after_gap: whether the leads all abstained somewhere since the beat before, or there is none before
+    Parameters
+    ----------
+    samples : ndarray of shape (n_beats,)
+        The sample of each R peak, from 0, in rising order.
+    belief : ndarray of shape (n_beats,)
+        The mass on "beat", from 0 to 1. NaN if the detector gives no masses.
+    plausibility : ndarray of shape (n_beats,)
+        The belief plus the uncertainty.
+    uncertainty : ndarray of shape (n_beats,)
+        The mass on the whole frame.
+    after_gap : ndarray of bool, of shape (n_beats,)
+        Whether all the leads abstained somewhere since the beat before, or there is none before.
+    quality : ndarray of shape (n_leads, n_seconds)
+        Each lead's quality in each second, from 0 to 1.
+    rate_hz : float
+        The recording's sampling rate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dsfusion_core.ecg import fusion_beats
+    >>> from dsfusion_core.simulation import simulated_ecg
+    >>> leads, _ = simulated_ecg(30, 250, np.random.default_rng(0))
+    >>> beats = fusion_beats(leads, 250)
+    >>> beats.quality.shape
+    (2, 30)
+    >>> len(beats.take(beats.belief > 0.5)) == len(beats)
+    True
     """
 
     samples: np.ndarray
@@ -36,7 +71,7 @@ class Beats:
 
     @property
     def intervals_s(self) -> np.ndarray:
-        """The RR interval that ends on each beat, and NaN where it would span a gap."""
+        """The RR interval that ends on each beat, in seconds, and NaN where it would span a gap."""
         intervals = np.diff(self.samples, prepend=np.nan) / self.rate_hz
         return np.where(self.after_gap, np.nan, intervals)
 
@@ -49,52 +84,97 @@ class Beats:
         quality: np.ndarray,
         rate_hz: float,
     ) -> Self:
-        """masses: (beats, 2), on the beat and on the frame. blind: the samples at which every lead abstains."""
-        belief, frame = np.full((2, len(samples)), np.nan) if masses is None else masses.T
-        after_gap = np.diff(np.searchsorted(np.sort(blind), samples), prepend=-1) > 0
+        """Make beats from what a detector found.
+
+        Parameters
+        ----------
+        samples : ndarray of shape (n_beats,)
+            The sample of each R peak, in rising order.
+        masses : ndarray of shape (n_beats, 2) or None
+            The mass on "beat" and that on the whole frame. None for a detector that has none.
+        blind : ndarray of shape (n_blind,)
+            The samples at which every lead abstains, in any order.
+        quality : ndarray of shape (n_leads, n_seconds)
+            Each lead's quality in each second, from 0 to 1.
+        rate_hz : float
+            The recording's sampling rate.
+
+        Returns
+        -------
+        Beats
+            With the plausibility and the gaps worked out.
+        """
+        if masses is None:
+            masses = np.full((len(samples), 2), np.nan)
+        belief, uncertainty = masses.T
+        n_blind_before = np.searchsorted(np.sort(blind), samples)
         return cls(
-            samples.astype(np.int64),
-            belief,
-            np.minimum(belief + frame, 1),
-            frame,
-            after_gap,
-            quality,
-            rate_hz,
+            samples=samples.astype(np.int64),
+            belief=belief,
+            plausibility=np.minimum(belief + uncertainty, 1),
+            uncertainty=uncertainty,
+            after_gap=np.diff(n_blind_before, prepend=-1) > 0,
+            quality=quality,
+            rate_hz=rate_hz,
         )
 
     def take(self, rows: np.ndarray) -> Self:
-        return replace(self, **{name: getattr(self, name)[rows] for name in _FOR_EACH_BEAT})
+        """Keep some of the beats.
+
+        Parameters
+        ----------
+        rows : ndarray
+            The positions of the beats to keep, or a mask of shape (n_beats,).
+
+        Returns
+        -------
+        Beats
+            Those beats, with the same ``quality``.
+        """
+        return replace(self, **{name: getattr(self, name)[rows] for name in _FIELDS_OF_EACH_BEAT})
 
 
-_FOR_EACH_BEAT = [field.name for field in fields(Beats)[:5]]
+BlockDetector = Callable[[np.ndarray, float], Beats]
+"""From one block's leads, of shape (n_leads, n_samples), and their rate in Hz, to its beats."""
+
+
+def no_beats(quality_shape: tuple[int, ...], rate_hz: float) -> Beats:
+    """The result of a block in which every lead abstains."""
+    return Beats.of(np.empty(0), None, np.empty(0), np.zeros(quality_shape), rate_hz)
 
 
 def blocks(duration_s: float) -> list[Span]:
+    """The blocks that tile a record, each with its margins."""
     return spans(duration_s, BLOCK_S, MARGIN_S, MARGIN_S)
 
 
-def own_part(beats: Beats, span: Span) -> Beats:
-    """A block's result without its margins, on the record's clock. A beat on a seam is kept by both sides."""
+def without_margins(beats: Beats, span: Span) -> Beats:
+    """A block's own beats, on the record's clock. A beat on a seam is kept by both sides."""
     samples = beats.samples + span.samples(beats.rate_hz).start
-    times = samples / beats.rate_hz
-    seconds = slice(round(span.start_s - span.low_s), int(np.ceil(span.stop_s - span.low_s - 1e-6)))
-    moved = replace(beats, samples=samples, quality=beats.quality[:, seconds])
-    return moved.take((times >= span.start_s - _SEAM_S) & (times < span.stop_s + _SEAM_S))
+    first_second = round(span.start_s - span.low_s)
+    stop_second = math.ceil(span.stop_s - span.low_s - 1e-6)  # rounding must not add a second
+    moved = replace(beats, samples=samples, quality=beats.quality[:, first_second:stop_second])
+    times_s = samples / beats.rate_hz
+    return moved.take((times_s >= span.start_s - _SEAM_S) & (times_s < span.stop_s + _SEAM_S))
 
 
-def join(parts: Iterable[Beats]) -> Beats:
+def join_blocks(parts: Iterable[Beats]) -> Beats:
+    """Join the beats of successive blocks. Of a beat that two blocks hold, the earlier block's is kept."""
     kept: list[Beats] = []
     for part in parts:
         if kept and len(kept[-1]):
-            part = part.take(part.samples >= kept[-1].samples[-1] + _SAME_BEAT_S * part.rate_hz)
+            earliest = kept[-1].samples[-1] + REFRACTORY_S * part.rate_hz
+            part = part.take(part.samples >= earliest)
         kept.append(part)
-    columns = {
-        name: np.concatenate([getattr(part, name) for part in kept], axis=-1)
-        for name in (*_FOR_EACH_BEAT, "quality")
-    }
-    return Beats(**columns, rate_hz=kept[0].rate_hz)
+    columns = {name: np.concatenate([getattr(part, name) for part in kept]) for name in _FIELDS_OF_EACH_BEAT}
+    quality = np.concatenate([part.quality for part in kept], axis=1)
+    return Beats(**columns, quality=quality, rate_hz=kept[0].rate_hz)
 
 
-def by_blocks(detect: Callable[[np.ndarray, float], Beats], leads: np.ndarray, rate_hz: float) -> Beats:
-    cuts = blocks(leads.shape[1] / rate_hz)
-    return join(own_part(detect(leads[:, span.samples(rate_hz)], rate_hz), span) for span in cuts)
+def by_blocks(detect: BlockDetector, leads: np.ndarray, rate_hz: float) -> Beats:
+    """Run a detector over a whole record, of shape (n_leads, n_samples), one block at a time."""
+    parts = []
+    for span in blocks(leads.shape[1] / rate_hz):
+        beats = detect(leads[:, span.samples(rate_hz)], rate_hz)
+        parts.append(without_margins(beats, span))
+    return join_blocks(parts)

@@ -1,4 +1,7 @@
-"""Leads made fit to filter: checked, with dead stretches marked and bridged, and at a working rate."""
+"""Leads made fit to filter: checked, with dead stretches marked and bridged, and at a working rate.
+
+A sample is dead if it is missing, or in a flat stretch. Arrays have the shape (n_leads, n_samples).
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,12 +9,14 @@ from numpy.typing import ArrayLike
 from dsfusion_core.foundation.compiled import compiled
 from dsfusion_core.foundation.errors import InputError
 
-LOWEST_RATE_HZ, HIGHEST_RATE_HZ = 90, 50_000
-_FLAT_S = 0.5
-_WORKING_RATE_HZ = 120
+LOWEST_RATE_HZ = 90  # a little over twice the 40 Hz at which the fused detector's bands end
+HIGHEST_RATE_HZ = 50_000  # chosen by hand: more is likely a mistake
+_FLAT_S = 0.5  # chosen by hand: a lead that holds one value this long is dead
+_WORKING_RATE_HZ = 120  # chosen by hand: a QRS complex has little above 40 Hz
 
 
 def check_rate(rate_hz: float) -> None:
+    """Refuse a rate at which the detectors cannot work."""
     if not LOWEST_RATE_HZ <= rate_hz <= HIGHEST_RATE_HZ:
         raise InputError(
             f"the rate must be from {LOWEST_RATE_HZ} to {HIGHEST_RATE_HZ:,} Hz for ECG; got {rate_hz:g}."
@@ -19,43 +24,54 @@ def check_rate(rate_hz: float) -> None:
 
 
 def check_leads(signals: ArrayLike, rate_hz: float) -> np.ndarray:
-    """(leads, samples). Time is the longer axis."""
+    """The signals in the shape (n_leads, n_samples). Time is taken to be the longer axis."""
     check_rate(rate_hz)
     leads = np.atleast_2d(signals)
     if leads.ndim != 2 or leads.dtype.kind not in "uif":
         raise InputError(
             f"signals must be numbers, as (samples,) or (leads, samples); got {leads.dtype} {leads.shape}."
         )
-    return leads.T if leads.shape[0] > leads.shape[1] > 0 else leads
+    n_rows, n_columns = leads.shape
+    return leads.T if n_rows > n_columns > 0 else leads
 
 
 @compiled
 def _bridge(signal: np.ndarray, flat_length: int, out: np.ndarray, dead: np.ndarray) -> None:
-    run, last = 0, np.nan
+    """Fill ``out`` and ``dead`` for one lead."""
+    # Mark the missing samples, and the runs of one value.
+    run_length = 0
+    latest = np.nan
     for k in range(len(signal)):
-        run = run + 1 if signal[k] == last else 1
-        last = signal[k]
-        dead[k] = not np.isfinite(last) or run >= flat_length
-        if run == flat_length:
-            dead[k + 1 - run : k] = True
+        run_length = run_length + 1 if signal[k] == latest else 1
+        latest = signal[k]
+        dead[k] = not np.isfinite(latest) or run_length >= flat_length
+        if run_length == flat_length:
+            dead[k + 1 - run_length : k] = True
+
     # Hold the level through a dead stretch and carry on from it, so that no step rings in a filter.
-    offset, level, resuming = 0.0, 0.0, True
+    offset = 0.0
+    level = 0.0
+    resuming = True
     for k in range(len(signal)):
         if dead[k]:
             resuming = True
         else:
             if resuming:
-                offset, resuming = signal[k] - level, False
+                offset = signal[k] - level
+                resuming = False
             level = signal[k] - offset
         out[k] = level
 
 
 def bridged(leads: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:
-    """The leads as finite float64 that starts at 0, and where each is missing or flat."""
-    out, dead = np.empty(leads.shape), np.empty(leads.shape, bool)
+    """The leads as finite float64 that starts at 0, and the mask of their dead samples."""
+    signals = np.empty(leads.shape)
+    dead = np.empty(leads.shape, bool)
+    flat_length = round(_FLAT_S * rate_hz)
     for k, lead in enumerate(leads):
-        _bridge(np.require(lead, float, ["C", "W"]), round(_FLAT_S * rate_hz), out[k], dead[k])
-    return out, dead
+        # Numba would compile again for a strided or read-only array.
+        _bridge(np.require(lead, float, ["C", "W"]), flat_length, signals[k], dead[k])
+    return signals, dead
 
 
 @compiled
@@ -70,27 +86,34 @@ def _means(signals: np.ndarray, step: int) -> np.ndarray:
 
 
 def decimation(rate_hz: float) -> int:
+    """How many of the recording's samples make one at the working rate."""
     return max(1, int(rate_hz / _WORKING_RATE_HZ))
 
 
 def decimated(signals: np.ndarray, step: int) -> np.ndarray:
-    """Means of ``step`` samples. A QRS complex has little above 40 Hz."""
+    """The leads at the working rate, as means of ``step`` samples."""
     return signals if step == 1 else _means(signals, step)
 
 
+def undecimated(working_samples: np.ndarray, step: int) -> np.ndarray:
+    """The recording's sample in the middle of each sample at the working rate."""
+    return working_samples * step + step // 2
+
+
 def share_dead(dead: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """(leads, spans): how much of each span of samples is dead."""
-    starts, stops = starts.clip(0, dead.shape[1]), stops.clip(0, dead.shape[1])
+    """How much of each span of samples is dead, from 0 to 1, in the shape (n_leads, n_spans)."""
+    starts = starts.clip(0, dead.shape[1])
+    stops = stops.clip(0, dead.shape[1])
     shares = np.zeros((len(dead), len(starts)))
     for lead in np.flatnonzero(dead.any(axis=1)):
-        where = np.flatnonzero(dead[lead])
-        shares[lead] = (np.searchsorted(where, stops) - np.searchsorted(where, starts)) / np.maximum(
-            stops - starts, 1
-        )
+        dead_samples = np.flatnonzero(dead[lead])
+        counts = np.searchsorted(dead_samples, stops) - np.searchsorted(dead_samples, starts)
+        shares[lead] = counts / np.maximum(stops - starts, 1)
     return shares
 
 
 def alive_seconds(dead: np.ndarray, rate_hz: float) -> np.ndarray:
-    """(leads, seconds): how much of each second is alive."""
-    edges = (np.arange(np.ceil(dead.shape[1] / rate_hz) + 1) * rate_hz).round().astype(int)
+    """How much of each second is alive, from 0 to 1, in the shape (n_leads, n_seconds)."""
+    n_seconds = np.ceil(dead.shape[1] / rate_hz)
+    edges = (np.arange(n_seconds + 1) * rate_hz).round().astype(int)
     return 1 - share_dead(dead, edges[:-1], edges[1:])

@@ -1,59 +1,82 @@
-"""Put each beat on its R peak, at the recording's own rate."""
+"""Put each beat on its R peak, at the recording's own rate. The constants were chosen by hand."""
 
 import numpy as np
 
 from dsfusion_core.foundation.compiled import compiled
 
-_REACH_S, _SMOOTHING_S = 0.07, 0.004
+_SEARCH_REACH_S = 0.07
+_SMOOTHING_REACH_S = 0.004
+_OPPOSITE_RATIO = 2  # a beat that points this many times as far against the lead's polarity is placed there
+
+_MAIN_LEAD_SHARE = 0.9  # of the best mean quality, which the main lead must reach
+_STAND_IN_SHARE = 0.8  # of the best quality at a beat, under which the main lead gives way
+_GOOD_QUALITY = 0.8  # which both leads must pass for a beat to tell their delay
+
+_UP = 0
+_DOWN = 1
 
 
 @compiled
-def _extremes(signal: np.ndarray, at: np.ndarray, reach: int, half: int) -> tuple[np.ndarray, np.ndarray]:
-    """(2, beats): where the smoothed signal is highest and lowest, and how far each is from its surroundings."""
-    places, heights, last = np.empty((2, len(at)), np.int64), np.zeros((2, len(at))), len(signal) - 1
-    for k in range(len(at)):
-        low, high = max(at[k] - 2 * reach, 0), min(at[k] + 2 * reach, last)
-        level = signal[low : high + 1].mean()
-        places[:, k] = at[k]
-        for j in range(max(at[k] - reach, 0), min(at[k] + reach, last) + 1):
+def _extremes(
+    signal: np.ndarray, beats: np.ndarray, reach: int, smoothing: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the smoothed signal is highest and lowest near each beat, and how far it is from the baseline.
+
+    Both results have the shape (2, n_beats), with the rows ``_UP`` and ``_DOWN``.
+    """
+    places = np.empty((2, len(beats)), np.int64)
+    heights = np.zeros((2, len(beats)))
+    last = len(signal) - 1
+    for k in range(len(beats)):
+        beat = beats[k]
+        baseline = signal[max(beat - 2 * reach, 0) : min(beat + 2 * reach, last) + 1].mean()
+        places[:, k] = beat
+        for place in range(max(beat - reach, 0), min(beat + reach, last) + 1):
             total = 0.0
-            for i in range(j - half, j + half + 1):
-                total += signal[min(max(i, 0), last)] - level
-            for side, height in ((0, total), (1, -total)):
+            for j in range(place - smoothing, place + smoothing + 1):
+                total += signal[min(max(j, 0), last)] - baseline
+            for side, height in ((_UP, total), (_DOWN, -total)):
                 if height > heights[side, k] * (1 + 1e-9):  # so that rounding settles no tie
-                    places[side, k], heights[side, k] = j, height
+                    places[side, k] = place
+                    heights[side, k] = height
     return places, heights
 
 
 def on_peaks(
-    signal: np.ndarray, at: np.ndarray, rate_hz: float, trusted: np.ndarray | None = None
+    signal: np.ndarray, beats: np.ndarray, rate_hz: float, quality: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """The peak on the side to which most beats point, unless a beat points twice as far the other way."""
-    places, heights = _extremes(signal, at, round(_REACH_S * rate_hz), int(_SMOOTHING_S * rate_hz))
-    side = int(
-        (
-            (heights[1] - heights[0]) / (heights.sum(axis=0) + 1e-300) * (1 if trusted is None else trusted)
-        ).sum()
-        > 0
-    )
-    return np.where(heights[1 - side] > 2 * heights[side], places[1 - side], places[side])
+    """Move each beat to the peak on the side to which most point, unless it points twice as far the other way.
 
-
-def on_best_lead(signals: np.ndarray, at: np.ndarray, quality: np.ndarray, rate_hz: float) -> np.ndarray:
-    """Leads peak at different moments, so one lead sets the clock: the first that is about as good as the best.
-
-    Where it is poor, the best lead stands in, shifted by the usual delay between the two.
+    ``quality``, of shape (n_beats,), weighs each beat's vote on the side.
     """
-    if len(at) == 0:
-        return at
-    overall = quality.mean(axis=1)
-    main = int(np.argmax(overall >= 0.9 * overall.max()))
-    samples = on_peaks(signals[main], at, rate_hz, quality[main])
-    best = np.where(quality[main] < 0.8 * quality.max(axis=0), quality.argmax(axis=0), main)
-    own = samples.copy()
-    for lead in set(best.tolist()) - {main}:
-        other = on_peaks(signals[lead], at, rate_hz, quality[lead])
-        both = np.minimum(quality[main], quality[lead]) > 0.8
-        delay = round(np.median((own - other)[both])) if both.any() else 0
-        samples[best == lead] = other[best == lead] + delay
+    reach = round(_SEARCH_REACH_S * rate_hz)
+    places, heights = _extremes(signal, beats, reach, int(_SMOOTHING_REACH_S * rate_hz))
+    votes_for_down = (heights[_DOWN] - heights[_UP]) / (heights.sum(axis=0) + 1e-300) * quality
+    usual = _DOWN if votes_for_down.sum() > 0 else _UP
+    opposite = 1 - usual
+    return np.where(heights[opposite] > _OPPOSITE_RATIO * heights[usual], places[opposite], places[usual])
+
+
+def on_best_lead(signals: np.ndarray, beats: np.ndarray, quality: np.ndarray, rate_hz: float) -> np.ndarray:
+    """The R peak of each beat, given each lead's quality there, of shape (n_leads, n_beats)."""
+    if len(beats) == 0:
+        return beats
+
+    # Leads peak at different moments, so one sets the clock: the first that is about as good as the best.
+    mean_quality = quality.mean(axis=1)
+    main = int(np.argmax(mean_quality >= _MAIN_LEAD_SHARE * mean_quality.max()))
+    main_peaks = on_peaks(signals[main], beats, rate_hz, quality[main])
+
+    # Where it is poor, the best lead stands in, shifted by the usual delay between the two.
+    main_is_poor = quality[main] < _STAND_IN_SHARE * quality.max(axis=0)
+    chosen_leads = np.where(main_is_poor, quality.argmax(axis=0), main)
+    samples = main_peaks.copy()
+    for lead in set(chosen_leads.tolist()) - {main}:
+        peaks = on_peaks(signals[lead], beats, rate_hz, quality[lead])
+        both_good = np.minimum(quality[main], quality[lead]) > _GOOD_QUALITY
+        delay = round(np.median((main_peaks - peaks)[both_good])) if both_good.any() else 0
+        stands_in = chosen_leads == lead
+        samples[stands_in] = peaks[stands_in] + delay
+
+    # A shift must not take a beat out of the block, or out of order.
     return np.maximum.accumulate(samples.clip(0, signals.shape[1] - 1))

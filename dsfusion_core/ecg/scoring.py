@@ -7,31 +7,46 @@ from numpy.typing import ArrayLike
 
 from dsfusion_core.foundation.compiled import compiled
 
-BEAT_SYMBOLS = "NLRBAaJSVrFejnE/fQ?"
-WINDOW_S = 0.15
+BEAT_SYMBOLS = "NLRBAaJSVrFejnE/fQ?"  # the WFDB annotations that mark a beat
+WINDOW_S = 0.15  # the customary tolerance in scoring QRS detectors
 
 
 @compiled
 def pair_up(found: np.ndarray, reference: np.ndarray, reach: float) -> np.ndarray:
-    """For each detection, its reference beat's position or -1. Both are sorted.
+    """For each detection, the position of its reference beat within ``reach``, or -1. Both are sorted.
 
     Pairs form from left to right, which gives the most; a nearer detection is preferred where that costs none.
     """
-    partner, j = np.full(len(found), -1), 0
+    partners = np.full(len(found), -1)
+    j = 0  # the first reference beat that is still free
     for i in range(len(found)):
         while j < len(reference) and reference[j] < found[i] - reach:
             j += 1
-        if j < len(reference) and reference[j] <= found[i] + reach:
-            nearer = i + 1 < len(found) and abs(found[i + 1] - reference[j]) < abs(found[i] - reference[j])
-            if not nearer or (j + 1 < len(reference) and reference[j + 1] <= found[i + 1] + reach):
-                partner[i] = j
-                j += 1
-    return partner
+        if j == len(reference) or not reference[j] <= found[i] + reach:
+            continue
+        if i + 1 < len(found):
+            next_is_nearer = abs(found[i + 1] - reference[j]) < abs(found[i] - reference[j])
+            next_has_another = j + 1 < len(reference) and reference[j + 1] <= found[i + 1] + reach
+            if next_is_nearer and not next_has_another:
+                continue
+        partners[i] = j
+        j += 1
+    return partners
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """``is_false`` marks the detections that match no reference beat."""
+    """How detections compare with reference beats.
+
+    Parameters
+    ----------
+    reference : int
+        The number of reference beats that count.
+    missed : int
+        How many of them no detection matches.
+    is_false : ndarray of bool, of shape (n_found,)
+        Which detections match no reference beat.
+    """
 
     reference: int
     missed: int
@@ -39,39 +54,75 @@ class Score:
 
     @property
     def false(self) -> int:
+        """The number of detections that match no reference beat."""
         return int(self.is_false.sum())
 
     @property
     def error(self) -> float | None:
-        """False plus missed beats over reference beats."""
+        """False plus missed beats over reference beats, or None if there are no reference beats."""
         return (self.false + self.missed) / self.reference if self.reference else None
 
 
+def _outside(samples: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Whether each sample lies in none of the (first, last) spans: as many have ended as have begun."""
+    n_begun = np.searchsorted(np.sort(spans[:, 0]), samples, "right")
+    n_ended = np.searchsorted(np.sort(spans[:, 1]), samples)
+    return n_begun == n_ended
+
+
 def score_beats(found: ArrayLike, reference: ArrayLike, rate_hz: float, ignore: ArrayLike = ()) -> Score:
-    """Match sample numbers within 150 ms. ``ignore`` holds (first, last) spans in which nothing counts."""
-    ours, theirs = np.asarray(found, float), np.sort(np.asarray(reference, float))
+    """Match detections to reference beats, one to one, within 150 ms.
+
+    Parameters
+    ----------
+    found : array-like of shape (n_found,)
+        The samples of the detections, in any order.
+    reference : array-like of shape (n_reference,)
+        The samples of the true beats, in any order.
+    rate_hz : float
+        The rate at which the samples count.
+    ignore : array-like of shape (n_spans, 2)
+        The first and last samples of spans in which nothing counts, such as ventricular flutter.
+
+    Returns
+    -------
+    Score
+        It has the counts ``reference``, ``false`` and ``missed``; ``error``, which is false plus missed over
+        reference, or None with no reference beats; and the mask ``is_false``, in the order of ``found``.
+
+    Examples
+    --------
+    >>> from dsfusion_core.ecg import score_beats
+    >>> score = score_beats([101, 198, 250, 400], [100, 200, 300, 400], rate_hz=100)
+    >>> score.false, score.missed, score.error
+    (1, 1, 0.5)
+    """
+    detections = np.asarray(found, float)
     spans = np.asarray(ignore, float).reshape(-1, 2)
+    truth = np.sort(np.asarray(reference, float))
+    truth = truth[_outside(truth, spans)]
 
-    def counted(samples: np.ndarray) -> np.ndarray:
-        return np.searchsorted(np.sort(spans[:, 0]), samples, "right") == np.searchsorted(
-            np.sort(spans[:, 1]), samples
-        )
-
-    theirs, order = theirs[counted(theirs)], np.argsort(ours)
-    matched = np.empty(len(ours), bool)
-    matched[order] = pair_up(ours[order], theirs, WINDOW_S * rate_hz) >= 0
-    return Score(len(theirs), len(theirs) - int(matched.sum()), ~matched & counted(ours))
+    order = np.argsort(detections)
+    matched = np.empty(len(detections), bool)
+    matched[order] = pair_up(detections[order], truth, WINDOW_S * rate_hz) >= 0
+    return Score(
+        reference=len(truth),
+        missed=len(truth) - int(matched.sum()),
+        is_false=~matched & _outside(detections, spans),
+    )
 
 
 def reference_beats(samples: np.ndarray, symbols: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """From WFDB annotations: the beats, and the spans of flutter between ``[`` and ``]``."""
-    spans, opened = [], None
+    """From WFDB annotations: the beats, and the (n_spans, 2) spans of flutter between ``[`` and ``]``."""
+    flutter = []
+    onset = None
     for sample, symbol in zip(samples.tolist(), symbols, strict=True):
-        if symbol == "[" and opened is None:
-            opened = sample
-        elif symbol == "]" and opened is not None:
-            spans.append((opened, sample))
-            opened = None
-    if opened is not None:
-        spans.append((opened, np.inf))
-    return samples[np.isin(symbols, list(BEAT_SYMBOLS))], np.array(spans, float).reshape(-1, 2)
+        if symbol == "[" and onset is None:
+            onset = sample
+        elif symbol == "]" and onset is not None:
+            flutter.append((onset, sample))
+            onset = None
+    if onset is not None:
+        flutter.append((onset, np.inf))
+    is_beat = np.isin(symbols, list(BEAT_SYMBOLS))
+    return samples[is_beat], np.array(flutter, float).reshape(-1, 2)

@@ -16,7 +16,7 @@ from scipy.special import expit
 
 from dsfusion_core.ecg import evidence
 from dsfusion_core.ecg.leads import decimated, decimation
-from dsfusion_core.ecg.measures import measure
+from dsfusion_core.ecg.measures import measure_candidates
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.simulation.noise import coloured_noise
 from dsfusion_core.simulation.recordings import simulated_ecg, simulated_eeg
@@ -111,17 +111,17 @@ def example(number: int) -> dict[str, np.ndarray] | None:
     leads, present = disturb(leads, random)
     step, used = decimation(RATE_HZ), [random.integers(2)] if random.random() < 0.3 else [0, 1]
     working = decimated(leads[used] - leads[used, :1], step)
-    found = measure(working, np.ones(working.shape, bool), RATE_HZ / step)
+    found = measure_candidates(working, np.ones(working.shape, bool), RATE_HZ / step)
     if found is None:
         return None
-    at = found.at * step + 1
+    at = found.samples * step + 1
     offsets = np.abs(at[:, None] - beats[np.abs(beats - at.mean()) < leads.shape[1]]) / RATE_HZ
     beat = ((offsets == offsets.min(axis=0)) & (offsets < 0.12)).any(axis=1)
     counted = (beat | (offsets.min(axis=1, initial=1) > 0.12)) & ~(
         (at[:, None] > ignore[:, 0]) & (at[:, None] < ignore[:, 1])
     ).any(axis=1)
     both = [0, len(used) - 1]
-    columns = {name: values[both] for name, values in evidence.inputs(found).items()}
+    columns = {name: values[both] for name, values in evidence.network_inputs(found).items()}
     columns |= {
         "present": present[used][both][:, at],
         "alive": np.outer([1, len(used) - 1], np.ones(len(at))),
@@ -131,8 +131,8 @@ def example(number: int) -> dict[str, np.ndarray] | None:
 
 
 def backward(
-    net: evidence.Network, values: np.ndarray, hidden: np.ndarray, slope: np.ndarray
-) -> evidence.Network:
+    net: evidence.Layers, values: np.ndarray, hidden: np.ndarray, slope: np.ndarray
+) -> evidence.Layers:
     values, hidden, slope = values.reshape(slope.size, -1), hidden.reshape(slope.size, -1), slope.ravel()
     inner = slope[:, None] * net["outer"] * (hidden > 0)
     return {
@@ -144,13 +144,13 @@ def backward(
 
 
 def gradients(
-    nets: dict[str, evidence.Network], batch: dict[str, np.ndarray]
-) -> Iterator[tuple[str, evidence.Network]]:
+    nets: dict[str, evidence.Layers], batch: dict[str, np.ndarray]
+) -> Iterator[tuple[str, evidence.Layers]]:
     passes = {name: evidence.forward(net, batch[name]) for name, net in nets.items()}
     sure = expit(passes["quality"][0])
     quality = evidence.MOST_QUALITY * sure * batch["alive"]
     total = sum(evidence.discounted(passes[name][0], quality).sum(axis=0) for name in ("shape", "energy"))
-    miss = (expit(total + evidence.PRIOR) - batch["beat"][0]) / BATCH
+    miss = (expit(total + evidence.PRIOR_LOG_ODDS) - batch["beat"][0]) / BATCH
     slopes = {"quality": np.zeros_like(quality)}
     for name in ("shape", "energy"):
         weight = passes[name][0]
@@ -161,7 +161,7 @@ def gradients(
         )
     # The verdict alone leaves quality free wherever the networks give weak weights, so it is also drawn
     # towards whether the lead, alone, shows each beat beyond doubt.
-    alone = expit(passes["shape"][0] + passes["energy"][0] + evidence.PRIOR)
+    alone = expit(passes["shape"][0] + passes["energy"][0] + evidence.PRIOR_LOG_ODDS)
     telling = np.maximum(batch["beat"], alone) * batch["alive"] / BATCH
     slopes["quality"] += 0.1 * telling * (sure - batch["present"] * batch["beat"] * alone**2)
     slopes["quality"] += 0.05 * (1 - batch["present"]) * sure * batch["alive"] / BATCH
@@ -170,7 +170,7 @@ def gradients(
         yield name, backward(nets[name], batch[name], passes[name][1], slope.astype(np.float32))
 
 
-def fit(data: dict[str, np.ndarray]) -> dict[str, evidence.Network]:
+def fit(data: dict[str, np.ndarray]) -> dict[str, evidence.Layers]:
     """Adam, with weight decay and a rate that falls to zero."""
     random, nets = generator(0, "networks"), {}
     for name in ("presence", "quality", "shape", "energy"):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pyspark import RDD
 from pyspark.sql import DataFrame, SparkSession
 
-from dsfusion_core.ecg.beats import Beats, blocks, join, own_part
+from dsfusion_core.ecg.beats import Beats, blocks, join_blocks, without_margins
 from dsfusion_core.ecg.fusion import fusion_block
 from dsfusion_core.ecg.leads import check_leads, check_rate
 from dsfusion_core.ecg.pan import pan_block
@@ -137,7 +137,7 @@ def _detect(piece: Piece, method: str) -> Found:
         "pan-tompkins": pan_block,
         "paper": partial(paper_block, opening=opening),
     }[method]
-    beats = own_part(detect(leads, rate_hz), piece.span)  # type: ignore[operator]
+    beats = without_margins(detect(leads, rate_hz), piece.span)  # type: ignore[operator]
     strips = _least_certain(piece, leads, beats)
     return Found(
         piece.entry, piece.span, standard_names(piece.channels), beats, strips, piece.notes, reference
@@ -154,7 +154,7 @@ def _gather(parts: list[Found | Failure]) -> Found | Failure:
         first.entry,
         whole,
         first.leads,
-        join(part.beats for part in found),
+        join_blocks(part.beats for part in found),
         strips,
         first.notes,
         first.reference,
