@@ -1,6 +1,7 @@
 """Intensity over time in each filter of a bank, and the two complexities of Napoli 2018, chapter 6."""
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -13,23 +14,44 @@ from dsfusion_core.foundation.compiled import vectorised
 from dsfusion_core.foundation.errors import InputError, check_between
 
 LEAST_INTERVALS = 30
-"""The shortest series whose entropy is reported as a feature."""
+"""The shortest series whose entropy is reported as a feature. Chosen by hand."""
+_ACTIVATION_TOLERANCE = 0.25  # r of the sample entropy, in standard deviations
+
+# Chosen by hand; the tests compare the result with the plain method's.
+# The coarse rate has a floor, and must be high enough for the widest filter and for the smoothing.
+_LEAST_COARSE_RATE_HZ = 50
+_NEGLIGIBLE_GAIN = 1e-3
+_COARSE_RATE_IN_REACHES = 11
+_SAMPLES_IN_DEVIATION = 5
+_KERNEL_DEVIATIONS = 3  # where the smoothing Gaussian is cut
+_FILTER_PADDING_S = 3
+
+
+@dataclass(frozen=True, eq=False)
+class _FrequencyResponses:
+    first_bins: np.ndarray  # (n_filters,), where each filter's part of the signal's spectrum starts
+    gains: np.ndarray  # (n_filters, n_coarse), over that part
+    smoothing: np.ndarray  # (n_coarse // 2 + 1,), the Gaussian's response
 
 
 @lru_cache(8)
-def _plan(
-    bank: FilterBank, rate_hz: float, short: int, step: int, smoothing_s: float
-) -> tuple[np.ndarray, ...]:
-    """Each filter's first bin and gains, and the response of the Gaussian at the recording's own rate."""
-    length = short * step
-    firsts = (np.array(bank.centres_hz) * length / rate_hz - short / 2).astype(int).clip(0)
-    gains = bank.gains((firsts[:, None] + np.arange(short)) * rate_hz / length) * 2 / step
-    lags, kernel = (
-        np.arange(-round(3 * smoothing_s * rate_hz), round(3 * smoothing_s * rate_hz) + 1),
-        np.zeros(length),
-    )
+def _responses(
+    bank: FilterBank, rate_hz: float, n_coarse: int, step: int, smoothing_s: float
+) -> _FrequencyResponses:
+    """The filters and the smoothing, for a padded signal of ``n_coarse * step`` samples."""
+    length = n_coarse * step
+    first_bins = (np.array(bank.centres_hz) * length / rate_hz - n_coarse / 2).astype(int).clip(0)
+    frequencies_hz = (first_bins[:, None] + np.arange(n_coarse)) * rate_hz / length
+    # The 2 makes up for the negative frequencies, and the step for the shorter inverse transform.
+    gains = bank.gains(frequencies_hz) * 2 / step
+
+    # The Gaussian is sampled at the recording's own rate. Its negative lags wrap around to the end.
+    reach = round(_KERNEL_DEVIATIONS * smoothing_s * rate_hz)
+    lags = np.arange(-reach, reach + 1)
+    kernel = np.zeros(length)
     kernel[lags] = np.exp(-0.5 * (lags / max(smoothing_s * rate_hz, 1e-9)) ** 2)
-    return firsts, gains, fft.rfft(kernel / kernel.sum())[: short // 2 + 1].real
+    smoothing = fft.rfft(kernel / kernel.sum())[: n_coarse // 2 + 1].real
+    return _FrequencyResponses(first_bins, gains, smoothing)
 
 
 def coarse_intensity(
@@ -40,45 +62,92 @@ def coarse_intensity(
     A filter passes only a few hertz, and its magnitude does not change when that band is moved down to zero.
     So each needs only a short inverse transform.
     """
-    step = max(1, int(rate_hz / max(50, 11 * bank.reach_hz(1e-3).max(), 5 / max(smoothing_s, 1e-9))))
-    before = math.ceil((3 + 3 * smoothing_s) * rate_hz / step)
-    count = -(-len(signal) // step)
-    short = fft.next_fast_len(count + 2 * before, real=True)
-    padded = np.pad(signal - signal.mean(), (before * step, (short - before) * step - len(signal)), "reflect")
-    firsts, gains, smoothing = _plan(bank, rate_hz, short, step, smoothing_s)
-    spectrum = np.pad(fft.rfft(padded), (0, firsts.max() + short))
-    magnitudes = np.abs(
-        fft.ifft(np.array([spectrum[first : first + short] for first in firsts]) * gains, overwrite_x=True)
+    coarse_rate_hz = max(
+        _LEAST_COARSE_RATE_HZ,
+        _COARSE_RATE_IN_REACHES * bank.reach_hz(_NEGLIGIBLE_GAIN).max(),
+        _SAMPLES_IN_DEVIATION / max(smoothing_s, 1e-9),
     )
-    smooth = fft.irfft(fft.rfft(magnitudes) * smoothing, short)[:, before - 1 : before + count + 2]
-    smooth[np.array(bank.centres_hz) + bank.reach_hz() > rate_hz / 2] = np.nan
+    step = max(1, int(rate_hz / coarse_rate_hz))
+
+    # Mirror the ends, since the transforms wrap around. These three lengths count coarse samples.
+    margin = math.ceil((_FILTER_PADDING_S + _KERNEL_DEVIATIONS * smoothing_s) * rate_hz / step)
+    count = math.ceil(len(signal) / step)
+    n_coarse = fft.next_fast_len(count + 2 * margin, real=True)
+    padding = (margin * step, (n_coarse - margin) * step - len(signal))
+    padded = np.pad(signal - signal.mean(), padding, "reflect")
+
+    # Filter, take the magnitude, and smooth.
+    responses = _responses(bank, rate_hz, n_coarse, step, smoothing_s)
+    spectrum = np.pad(fft.rfft(padded), (0, responses.first_bins.max() + n_coarse))
+    moved_down = np.array([spectrum[first : first + n_coarse] for first in responses.first_bins])
+    magnitudes = np.abs(fft.ifft(moved_down * responses.gains, overwrite_x=True))
+    smooth = fft.irfft(fft.rfft(magnitudes) * responses.smoothing, n_coarse)
+    smooth = smooth[:, margin - 1 : margin + count + 2]
+
+    upper_cutoffs_hz = np.array(bank.centres_hz) + bank.reach_hz()
+    smooth[upper_cutoffs_hz > rate_hz / 2] = np.nan
     return smooth, step
 
 
 @vectorised
 def _cubic(coarse: np.ndarray, step: int) -> np.ndarray:
+    """Back to the recording's rate, by Lagrange's cubic through the four nearest coarse samples."""
     t = np.arange(step) / step
-    w0, w1, w2, w3 = (
-        -t * (t - 1) * (t - 2) / 6,
-        (t * t - 1) * (t - 2) / 2,
-        -t * (t + 1) * (t - 2) / 2,
-        t * (t * t - 1) / 6,
-    )
+    w0 = -t * (t - 1) * (t - 2) / 6
+    w1 = (t * t - 1) * (t - 2) / 2
+    w2 = -t * (t + 1) * (t - 2) / 2
+    w3 = t * (t * t - 1) / 6
     out = np.empty((len(coarse), coarse.shape[1] - 3, step))
     for row in range(len(coarse)):
         for k in range(out.shape[1]):
-            a, b, c, d = coarse[row, k], coarse[row, k + 1], coarse[row, k + 2], coarse[row, k + 3]
+            y0 = coarse[row, k]
+            y1 = coarse[row, k + 1]
+            y2 = coarse[row, k + 2]
+            y3 = coarse[row, k + 3]
             for j in range(step):
-                out[row, k, j] = a * w0[j] + b * w1[j] + c * w2[j] + d * w3[j]
+                out[row, k, j] = y0 * w0[j] + y1 * w1[j] + y2 * w2[j] + y3 * w3[j]
     return out.reshape(len(coarse), -1)
 
 
 def intensity(
     signal: ArrayLike, rate_hz: float, bank: FilterBank = NAPOLI_BANK, smoothing_s: float = 0.5
 ) -> np.ndarray:
-    """(filters, samples), in the signal's unit: a sine at a filter's centre gives its amplitude.
+    """Follow a channel's amplitude over time in each filter of a bank.
 
-    The signal is centred, and mirrored at its ends. A filter that reaches past half the rate gives NaN.
+    Parameters
+    ----------
+    signal : array-like of shape (n_samples,)
+        One channel of finite numbers. It is centred, and mirrored at its ends.
+    rate_hz : float
+        The sampling rate, from 1 Hz to 1 MHz.
+    bank : FilterBank
+        The filters. The default is the twelve of the paper's Table 6.2.
+    smoothing_s : float
+        The standard deviation of the Gaussian that smooths the result, from 0 to 60 s.
+
+    Returns
+    -------
+    ndarray of shape (n_filters, n_samples)
+        In the signal's unit: a sine at a filter's centre gives its amplitude. A filter that reaches past half
+        the rate gives NaN.
+
+    Raises
+    ------
+    InputError
+        If the signal is not one channel of finite numbers, or a setting is out of range.
+
+    References
+    ----------
+    N. J. Napoli (2018). Characterizing Uncertainty in Sensor Fusion to Improve Predictive Models. PhD
+    dissertation, University of Virginia. Chapter 6.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dsfusion_core.eeg import intensity
+    >>> sine = 20 * np.sin(2 * np.pi * 11.4 * np.arange(2560) / 256)
+    >>> intensity(sine, 256)[2:5, 1280].round().tolist()
+    [0.0, 20.0, 0.0]
     """
     values = np.asarray(signal, float)
     if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
@@ -92,24 +161,29 @@ def intensity(
 
 
 def activation_complexity(intensities: np.ndarray) -> float:
-    """The sample entropy (m = 2, r = 0.25) of the times between one filter's peaks, found between samples."""
-    rise, fall = intensities[1:-1] - intensities[:-2], intensities[1:-1] - intensities[2:]
+    """The sample entropy (m = 2) of the times between the peaks of one filter's intensity. NaN with too few."""
+    rise = intensities[1:-1] - intensities[:-2]
+    fall = intensities[1:-1] - intensities[2:]
     peaks = np.flatnonzero((rise > 0) & (fall >= 0))
     if len(peaks) <= LEAST_INTERVALS:
         return math.nan
+    # A peak lies between samples, at the top of the parabola through three.
     times = peaks + (rise[peaks] - fall[peaks]) / (rise[peaks] + fall[peaks]) / 2
-    return float(entropies(np.diff(times), r=0.25).sample)
+    return float(entropies(np.diff(times), r=_ACTIVATION_TOLERANCE).sample)
 
 
 def rank_orders(intensities: np.ndarray) -> np.ndarray:
-    """For each moment, a number that stands for the order of the filters."""
-    codes = np.zeros(intensities.shape[1], np.int64)
-    for k in range(len(intensities) - 1):
-        codes = codes * (len(intensities) - k) + (intensities[k + 1 :] < intensities[k]).sum(axis=0)
+    """For each moment of (n_filters, n_samples), one number for the order of the filters: its Lehmer code."""
+    n_filters, n_samples = intensities.shape
+    codes = np.zeros(n_samples, np.int64)
+    for k in range(n_filters - 1):
+        n_later_and_lower = (intensities[k + 1 :] < intensities[k]).sum(axis=0)
+        codes = codes * (n_filters - k) + n_later_and_lower
     return codes
 
 
-def rank_order_complexity(orders: np.ndarray, filters: int) -> float:
-    """Equation 6.18: the entropy of the orders, over its greatest value."""
-    shares = np.unique(orders, return_counts=True)[1] / len(orders)
-    return float(-(shares * np.log(shares)).sum() / math.lgamma(filters + 1))
+def rank_order_complexity(orders: np.ndarray, n_filters: int) -> float:
+    """Equation 6.18: the entropy of the orders, over its greatest value, log(n_filters!)."""
+    _, counts = np.unique(orders, return_counts=True)
+    shares = counts / len(orders)
+    return float(-(shares * np.log(shares)).sum() / math.lgamma(n_filters + 1))

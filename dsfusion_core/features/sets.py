@@ -6,119 +6,77 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.eeg.bank import NAPOLI_BANK
-from dsfusion_core.eeg.intensities import (
-    activation_complexity,
-    coarse_intensity,
-    rank_order_complexity,
-    rank_orders,
-)
-from dsfusion_core.features import spectra
+from dsfusion_core.features import filter_bank, spectra
 from dsfusion_core.features.heart import heart
+from dsfusion_core.features.summary import summary
 from dsfusion_core.features.windows import FeatureSet, Windows
 from dsfusion_core.foundation.errors import InputError, check_choice
 
-_BATCH_SAMPLES = 1 << 21
+_BATCH_SAMPLES = 1 << 21  # a memory bound: one batch of windows is about 16 MiB
 
-
-def coarse_spans(windows: Windows) -> tuple[np.ndarray, list[slice]]:
-    """The bank's intensities at about 50 Hz, and each window's part of them."""
-    values, step = windows.once(
-        "intensity",
-        lambda: coarse_intensity(windows.signal, windows.rate_hz, NAPOLI_BANK, windows.smoothing_s),
-    )
-    firsts, count = 1 + -(-windows.starts // step), max(1, windows.length // step)
-    return values, [slice(first, first + count) for first in firsts.tolist()]
-
-
-def _intensity(windows: Windows) -> dict[str, np.ndarray]:
-    values, spans = coarse_spans(windows)
-    return {
-        f"intensity_{k}": row
-        for k, row in enumerate(np.array([values[:, span].mean(axis=1) for span in spans]).T, 1)
-    }
-
-
-def _complexity(windows: Windows) -> dict[str, np.ndarray]:
-    values, spans = coarse_spans(windows)
-    found = {
-        f"activation_{k}": np.array([activation_complexity(row[span]) for span in spans])
-        for k, row in enumerate(values, 1)
-    }
-    orders = windows.once("orders", lambda: rank_orders(values))
-    whole = 1 if np.isfinite(values[:, 0]).all() else np.nan
-    return found | {
-        "rank_order": whole * np.array([rank_order_complexity(orders[span], len(values)) for span in spans])
-    }
-
-
-def _summary(windows: Windows) -> dict[str, np.ndarray]:
-    """Over the samples that are there, if half of them are."""
-    known = np.isfinite(windows.rows)
-    count = np.where(2 * known.sum(axis=1) >= windows.length, known.sum(axis=1), np.nan)[:, None]
-    times, values = known * np.arange(windows.length) / windows.rate_hz, np.where(known, windows.rows, 0)
-    mean = values.sum(axis=1, keepdims=True) / count
-    times, values = known * (times - times.sum(axis=1, keepdims=True) / count), known * (values - mean)
-    return {
-        "mean": mean[:, 0],
-        "deviation": np.sqrt(np.square(values).sum(axis=1) / count[:, 0]),
-        "slope": (times * values).sum(axis=1) / np.square(times).sum(axis=1),
-    }
-
-
-_SPECTRAL = "1 s, and a rate over twice its frequency"
+_SPECTRUM_NEEDS = "1 s, and a rate over twice its frequency"
 _BAND_UNITS = dict.fromkeys(spectra.BANDS_HZ, "{}^2") | {f"{name}_relative": "" for name in spectra.BANDS_HZ}
-_HEART_UNITS = {"heart_rate": "1/min", "sdnn": "ms", "rmssd": "ms", "approximate": "nat", "sample": "nat"}
+
 SETS = {
-    "psd": FeatureSet(spectra.psd, "eeg", {"psd": "{}^2/Hz"}, _SPECTRAL),
-    "bands": FeatureSet(spectra.bands, "eeg", _BAND_UNITS, _SPECTRAL),
-    "hjorth": FeatureSet(spectra.hjorth, "eeg", {"activity": "{}^2", "mobility": "Hz"}, "4 samples"),
-    "intensity": FeatureSet(_intensity, "eeg", {"intensity": "{}"}, "a rate over twice its frequency"),
-    "complexity": FeatureSet(
-        _complexity,
-        "eeg",
-        {"activation": "nat"},
-        "30 intervals between peaks (about 90 s) with a match among them",
+    "psd": FeatureSet(spectra.psd, units={"psd": "{}^2/Hz"}, needs=_SPECTRUM_NEEDS),
+    "bands": FeatureSet(spectra.bands, units=_BAND_UNITS, needs=_SPECTRUM_NEEDS),
+    "hjorth": FeatureSet(spectra.hjorth, units={"activity": "{}^2", "mobility": "Hz"}, needs="4 samples"),
+    "intensity": FeatureSet(
+        filter_bank.mean_intensity, units={"intensity": "{}"}, needs="a rate over twice its frequency"
     ),
-    "ar": FeatureSet(spectra.autoregression, "eeg", {}, "31 samples"),
-    "wavelet": FeatureSet(spectra.wavelet, "eeg", {"wavelet": "nat"}, "128 samples"),
+    "complexity": FeatureSet(
+        filter_bank.complexity,
+        units={"activation": "nat"},
+        needs="30 intervals between peaks (about 90 s) with a match among them",
+    ),
+    "ar": FeatureSet(spectra.autoregression, needs="31 samples"),
+    "wavelet": FeatureSet(spectra.wavelet, units={"wavelet": "nat"}, needs="128 samples"),
     "heart": FeatureSet(
         heart,
-        "ecg",
-        _HEART_UNITS,
-        "sound beats: 1 interval for the rate, 5 for its spread, 30 with a match for entropy",
+        modality="ecg",
+        units={"heart_rate": "1/min", "sdnn": "ms", "rmssd": "ms", "approximate": "nat", "sample": "nat"},
+        needs="sound beats: 1 interval for the rate, 5 for its spread, 30 with a match for entropy",
     ),
     "summary": FeatureSet(
-        _summary,
-        "other",
-        {"mean": "{}", "deviation": "{}", "slope": "{}/s"},
-        "half of its samples, and two for a slope",
+        summary,
+        modality="other",
+        units={"mean": "{}", "deviation": "{}", "slope": "{}/s"},
+        needs="half of its samples, and two for a slope",
     ),
 }
+"""The built-in sets by name. ``docs/features.md`` lists their features."""
 
 
 def over_windows(
-    chosen: FeatureSet, whole: Windows, starts: np.ndarray, lengths: np.ndarray
+    feature_set: FeatureSet, whole: Windows, starts: np.ndarray, lengths: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """A set's features for windows of any lengths, in bounded batches. What is not finite becomes NaN."""
-    found: dict[str, np.ndarray] = {}
+    """A set's features for windows of any lengths over the signal of ``whole``. What is not finite becomes NaN."""
+    features: dict[str, np.ndarray] = {}
     for length in np.unique(lengths[lengths > 0]).tolist():
-        rows = np.flatnonzero(lengths == length)
-        for batch in np.array_split(rows, min(len(rows), 1 + len(rows) * length // _BATCH_SAMPLES)):
+        positions = np.flatnonzero(lengths == length)
+        n_batches = min(len(positions), 1 + len(positions) * length // _BATCH_SAMPLES)
+        for batch in np.array_split(positions, n_batches):
             with np.errstate(divide="ignore", invalid="ignore"):
-                values = chosen.compute(replace(whole, starts=starts[batch], length=length))
-            for name, column in values.items():
-                if np.shape(column) != batch.shape:
+                computed = feature_set.compute(replace(whole, starts=starts[batch], length=length))
+            for name, values in computed.items():
+                if np.shape(values) != batch.shape:
                     raise InputError(
-                        f"the feature {name!r} has the shape {np.shape(column)} for {len(batch)} windows. "
+                        f"the feature {name!r} has the shape {np.shape(values)} for {len(batch)} windows. "
                         "Give one value for each."
                     )
-                if name not in found:
-                    found[name] = np.full(len(starts), np.nan)
-                found[name][batch] = column
-    for column in found.values():
-        column[np.isinf(column)] = np.nan
-    return found
+                if name not in features:
+                    features[name] = np.full(len(starts), np.nan)
+                features[name][batch] = values
+    for values in features.values():
+        values[np.isinf(values)] = np.nan
+    return features
+
+
+def _as_feature_set(wanted: str | FeatureSet) -> FeatureSet:
+    if isinstance(wanted, str):
+        check_choice("sets", wanted, list(SETS))
+        return SETS[wanted]
+    return wanted
 
 
 def extract(
@@ -128,20 +86,55 @@ def extract(
     window_s: float,
     step_s: float | None = None,
 ) -> dict[str, np.ndarray]:
-    """The features of one channel, or for ``heart`` of (leads, samples), in windows from its start."""
-    values, length = np.require(signal, float, ["C", "W"]), round(window_s * rate_hz)
-    if not 0 < length <= values.shape[-1] or (step_s is not None and step_s <= 0):
-        raise InputError(
-            f"window_s must fit the signal's {values.shape[-1] / rate_hz:g} s, and step_s be positive."
-        )
-    starts = (np.arange(0, values.shape[-1] / rate_hz, step_s or window_s) * rate_hz).round().astype(int)
-    starts = starts[starts + length <= values.shape[-1]]
-    whole, found = Windows(values, rate_hz, starts, length), dict[str, np.ndarray]()
-    for name in [sets] if isinstance(sets, str) else sets:
-        if isinstance(name, str):
-            check_choice("sets", name, list(SETS))
-        chosen = SETS[name] if isinstance(name, str) else name
-        if values.ndim != 1 and chosen.modality != "ecg":
+    """Compute sets of features in windows of one signal, from its start.
+
+    Parameters
+    ----------
+    signal : array-like of shape (n_samples,)
+        One channel. A set for ECG also takes (n_leads, n_samples).
+    rate_hz : float
+        The sampling rate.
+    sets : sequence of str or FeatureSet
+        Your own sets, or names from ``SETS``: psd, bands, hjorth, intensity, complexity, ar, wavelet, heart
+        and summary.
+    window_s : float
+        The length of a window. Only whole windows count.
+    step_s : float, optional
+        The time from one window's start to the next. By default, ``window_s``.
+
+    Returns
+    -------
+    dict of str to ndarray of shape (n_windows,)
+        Each feature's values, with NaN where a window cannot give one.
+
+    Raises
+    ------
+    InputError
+        If the window does not fit the signal, the step is not positive, a set is unknown, or the signal or a
+        set's result has the wrong shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dsfusion_core.features import extract
+    >>> sine = np.sin(2 * np.pi * 10 * np.arange(1000) / 100)
+    >>> extract(sine, 100, ["bands"], window_s=5)["alpha_relative"].round(2).tolist()
+    [1.0, 1.0]
+    """
+    values = np.require(signal, float, ["C", "W"])
+    n_samples = values.shape[-1]
+    duration_s = n_samples / rate_hz
+    length = round(window_s * rate_hz)
+    if not 0 < length <= n_samples or (step_s is not None and step_s <= 0):
+        raise InputError(f"window_s must fit the signal's {duration_s:g} s, and step_s be positive.")
+    starts = (np.arange(0, duration_s, step_s or window_s) * rate_hz).round().astype(int)
+    starts = starts[starts + length <= n_samples]
+    whole = Windows(values, rate_hz, starts, length)
+
+    features: dict[str, np.ndarray] = {}
+    for wanted in [sets] if isinstance(sets, str) else sets:
+        feature_set = _as_feature_set(wanted)
+        if values.ndim != 1 and feature_set.modality != "ecg":
             raise InputError(f"signal must be one channel; got the shape {values.shape}.")
-        found |= over_windows(chosen, whole, starts, np.full(len(starts), length))
-    return found
+        features |= over_windows(feature_set, whole, starts, np.full(len(starts), length))
+    return features

@@ -3,47 +3,104 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar, cast
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Windows of ``length`` samples from each of ``starts``. ECG comes as (leads, samples), the rest as (samples,)."""
+    """Windows of one length over a signal: what a ``FeatureSet`` computes its features from.
+
+    Parameters
+    ----------
+    signal : ndarray of shape (n_samples,), or (n_leads, n_samples) for ECG
+        The whole signal, of which the windows may cover only a part.
+    rate_hz : float
+        The sampling rate.
+    starts : ndarray of int, of shape (n_windows,)
+        The first sample of each window.
+    length : int
+        The samples in each window.
+    smoothing_s : float
+        The standard deviation of the Gaussian that smooths the filter bank's intensities.
+    _memo : dict, optional
+        Where ``once`` keeps its results. Windows over the same signal may share one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dsfusion_core.features import Windows
+    >>> Windows(np.arange(6.0), rate_hz=1, starts=np.array([0, 2]), length=3).rows.tolist()
+    [[0.0, 1.0, 2.0], [2.0, 3.0, 4.0]]
+    """
 
     signal: np.ndarray
     rate_hz: float
     starts: np.ndarray
     length: int
     smoothing_s: float = 0.5
-    _memo: dict[Any, Any] = field(default_factory=dict)
+    _memo: dict[str, object] = field(default_factory=dict)
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """(windows, samples), or (leads, windows, samples)."""
-        return np.lib.stride_tricks.sliding_window_view(self.signal, self.length, axis=-1)[
-            ..., self.starts, :
-        ]
+        """The windows' samples, of shape (n_windows, length), or (n_leads, n_windows, length) for ECG."""
+        every_window = sliding_window_view(self.signal, self.length, axis=-1)
+        return every_window[..., self.starts, :]
 
     def once(self, name: str, compute: Callable[[], T]) -> T:
-        """Something of the whole signal, which all its windows and sets share."""
+        """Compute something of the whole signal only once, for all its windows and sets.
+
+        Parameters
+        ----------
+        name : str
+            The key under which the result is kept.
+        compute : callable
+            It takes no arguments, and is called only if nothing is kept under that name.
+
+        Returns
+        -------
+        object
+            What the first call with that name computed.
+        """
         if name not in self._memo:
             self._memo[name] = compute()
-        return self._memo[name]
+        return cast(T, self._memo[name])
 
 
 @dataclass(frozen=True)
 class FeatureSet:
-    """``compute`` gives each feature's value for every window, NaN where it is undefined.
+    """Features that are computed together. ``SETS`` holds the built-in ones by name.
 
-    units: by feature, or by the part of its name before the first underscore. ``{}`` is the channel's unit.
-    needs: what an undefined value lacks, for the warning
+    Parameters
+    ----------
+    compute : callable
+        From ``Windows`` to each feature's name and values, of shape (n_windows,), with NaN where undefined.
+    modality : {"eeg", "ecg", "other"}
+        The channels that it reads: each EEG channel, all the ECG leads together, or each other channel.
+    units : mapping of str to str
+        The unit by feature, or by the part of its name before the first underscore. ``{}`` stands for the
+        channel's unit.
+    needs : str
+        What a window with an undefined value lacks. It ends the warning "A value needs ...".
+
+    Examples
+    --------
+    >>> from dsfusion_core.features import FeatureSet, extract
+    >>> peak = FeatureSet(lambda windows: {"peak": windows.rows.max(axis=1)}, units={"peak": "{}"})
+    >>> extract([1, 5, 2, 3], rate_hz=1, sets=[peak], window_s=2)["peak"].tolist()
+    [5.0, 3.0]
     """
 
     compute: Callable[[Windows], Mapping[str, np.ndarray]]
     modality: Literal["eeg", "ecg", "other"] = "eeg"
     units: Mapping[str, str] = field(default_factory=dict)
     needs: str = "a longer window"
+
+
+def numbered(prefix: str, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Name the rows of (n_features, n_windows) as ``prefix_1``, ``prefix_2`` and so on."""
+    return {f"{prefix}_{number}": row for number, row in enumerate(rows, start=1)}

@@ -1,21 +1,34 @@
 """How well stated confidences agree with outcomes."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-_BINS = 15
-_LEVELS = 1 << 12
-_LOGIT_RANGE = 16.0
+# All three were chosen by hand.
+_N_BINS = 15
+_N_LEVELS = 4096
+_MOST_LOG_ODDS = 16.0  # confidences within about 1e-7 of 0 or 1 share a level
+
+
+class ReliabilityDiagram(NamedTuple):
+    """The points of a reliability diagram: one for each bin that has answers."""
+
+    mean_confidence: np.ndarray
+    accuracy: np.ndarray
+    n_answers: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Reliability:
     """Histograms of confidence that add, so any number of answers takes the same memory.
 
-    bins: (3, 15), the count, the right answers and the summed confidence in equal bins
-    levels: (2, 4096), the count and the right answers by log-odds, which keeps order among the surest
+    Parameters
+    ----------
+    bins : ndarray of shape (3, 15)
+        The answers, the right answers and the summed confidence, in equal bins of confidence.
+    levels : ndarray of shape (2, 4096)
+        The answers and the right answers, in equal bins of log-odds, which keep the order among the surest.
     """
 
     bins: np.ndarray
@@ -23,32 +36,48 @@ class Reliability:
 
     @classmethod
     def of(cls, confidence: np.ndarray, right: np.ndarray) -> Self:
-        """Answers whose confidence is NaN are left out."""
-        confidence, right = confidence[~np.isnan(confidence)].clip(0, 1), right[~np.isnan(confidence)]
-        coarse = np.minimum(confidence * _BINS, _BINS - 1).astype(int)
+        """Count answers, given each one's confidence and whether it is right. NaN confidences are left out."""
+        stated = ~np.isnan(confidence)
+        confidence = confidence[stated].clip(0, 1)
+        right = right[stated]
+
+        bin_numbers = np.minimum(confidence * _N_BINS, _N_BINS - 1).astype(int)
+        bins = [
+            np.bincount(bin_numbers, minlength=_N_BINS),
+            np.bincount(bin_numbers, weights=right, minlength=_N_BINS),
+            np.bincount(bin_numbers, weights=confidence, minlength=_N_BINS),
+        ]
+
         with np.errstate(divide="ignore"):
-            odds = np.log(confidence) - np.log1p(-confidence)
-        fine = ((odds / _LOGIT_RANGE + 1) / 2 * _LEVELS).clip(0, _LEVELS - 1).astype(int)
-        bins = [np.bincount(coarse, weights, _BINS) for weights in (None, right, confidence)]
-        return cls(
-            np.array(bins, float), np.array([np.bincount(fine, w, _LEVELS) for w in (None, right)], float)
-        )
+            log_odds = np.log(confidence) - np.log1p(-confidence)
+        share_of_range = (log_odds / _MOST_LOG_ODDS + 1) / 2
+        level_numbers = (share_of_range * _N_LEVELS).clip(0, _N_LEVELS - 1).astype(int)
+        levels = [
+            np.bincount(level_numbers, minlength=_N_LEVELS),
+            np.bincount(level_numbers, weights=right, minlength=_N_LEVELS),
+        ]
+        return cls(np.array(bins, float), np.array(levels, float))
 
     def __add__(self, other: Self) -> Self:
         return type(self)(self.bins + other.bins, self.levels + other.levels)
 
     @property
     def error(self) -> float | None:
-        """The expected calibration error."""
-        count, right, confidence = self.bins
-        return float(np.abs(right - confidence).sum() / count.sum()) if count.any() else None
+        """The expected calibration error, or None with no answers."""
+        n_answers, n_right, summed_confidence = self.bins
+        if not n_answers.any():
+            return None
+        return float(np.abs(n_right - summed_confidence).sum() / n_answers.sum())
 
-    def diagram(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean confidence, the accuracy and the count of each bin that has answers."""
-        count, right, confidence = self.bins[:, self.bins[0] > 0]
-        return confidence / count, right / count, count
+    def diagram(self) -> ReliabilityDiagram:
+        """Accuracy against stated confidence."""
+        has_answers = self.bins[0] > 0
+        n_answers, n_right, summed_confidence = self.bins[:, has_answers]
+        return ReliabilityDiagram(summed_confidence / n_answers, n_right / n_answers, n_answers)
 
     def answering(self) -> tuple[np.ndarray, np.ndarray]:
-        """From the surest answers down: how many are given, and their accuracy."""
-        count, right = np.cumsum(self.levels[:, self.levels[0] > 0][:, ::-1], axis=1)
-        return count, right / count
+        """From the surest answers down: how many are given so far, and their accuracy."""
+        has_answers = self.levels[0] > 0
+        surest_first = self.levels[:, has_answers][:, ::-1]
+        n_answers, n_right = np.cumsum(surest_first, axis=1)
+        return n_answers, n_right / n_answers

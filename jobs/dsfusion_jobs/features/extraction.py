@@ -10,7 +10,7 @@ from scipy.signal import resample_poly
 from dsfusion_core.ecg.leads import bridged, share_dead
 from dsfusion_core.eeg import clean
 from dsfusion_core.features import FeatureSet, Windows
-from dsfusion_core.features.heart import sound_intervals
+from dsfusion_core.features.heart import normal_intervals
 from dsfusion_core.features.sets import over_windows
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.features.labels import window_labels
@@ -153,7 +153,7 @@ class _Extractor:
         )
         whole, dead = self._windows(signals, rate_hz), np.min(bridged(signals, rate_hz)[1], axis=0)
         if self.recipe.labels == "engagement":
-            ends, lengths = whole.once("intervals", lambda: sound_intervals(signals, rate_hz))
+            ends, lengths = normal_intervals(whole)
             times = span.low_s + ends / rate_hz
             self.beats.append(
                 np.array([times, lengths / rate_hz])[
