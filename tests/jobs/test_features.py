@@ -5,8 +5,9 @@ from scipy.signal import resample, welch
 
 from dsfusion_core import InputError
 from dsfusion_core.simulation.recordings import simulated_eeg
-from dsfusion_jobs.features.labels import read_intervals, window_labels
-from dsfusion_jobs.features.recipe import Recipe
+from dsfusion_jobs.features.annotations import read_intervals
+from dsfusion_jobs.features.labels import window_labels
+from dsfusion_jobs.features.settings import FeatureSettings
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
 from dsfusion_jobs.inputs.entries import Entry
 from support.recordings import heart, write_edf
@@ -103,11 +104,11 @@ def test_refusals(dsfusion, study):
     assert dsfusion("features", manifest=study / "a.edf", window=900).refused("shorter than the window")
 
 
-def intervals(path, **recipe):
+def intervals(path, **settings):
     return read_intervals(
         Entry("r", annotations=str(path)),
         ArrayRecording(np.zeros((1, 9)), [Channel("1", 250)]),
-        Recipe(**recipe),
+        FeatureSettings(**settings).options().labelling,
     )
 
 

@@ -1,5 +1,5 @@
 """Features of EEG, ECG and other channels, in windows."""
 
-from dsfusion_jobs.features.frames import extract_features
+from dsfusion_jobs.features.transform import extract_features
 
 __all__ = ["extract_features"]

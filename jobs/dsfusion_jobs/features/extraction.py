@@ -1,276 +1,227 @@
-"""From a piece of a recording to its rows."""
+"""From a piece of a recording to its rows of features, on an executor."""
 
-from collections import Counter
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from fractions import Fraction
 
 import numpy as np
-from scipy.signal import resample_poly
 
-from dsfusion_core.ecg.leads import bridged, share_dead
-from dsfusion_core.eeg import clean
+from dsfusion_core.ecg.leads import share_dead
 from dsfusion_core.features import FeatureSet, Windows
 from dsfusion_core.features.heart import normal_intervals
 from dsfusion_core.features.sets import over_windows
 from dsfusion_core.foundation.spans import Span
+from dsfusion_jobs.features import signals
 from dsfusion_jobs.features.labels import window_labels
-from dsfusion_jobs.features.planning import Mixture, Plan
-from dsfusion_jobs.features.recipe import Recipe
-from dsfusion_jobs.formats.recordings.recording import Channel
+from dsfusion_jobs.features.options import FeatureOptions, Windowing
+from dsfusion_jobs.features.planning import Derivation, ExtractionPlan
+from dsfusion_jobs.features.signals import CleaningExample, PreparedSignal
+from dsfusion_jobs.features.summaries import ExtractionSummary, FeatureKey
 from dsfusion_jobs.inputs.entries import Entry
-from dsfusion_jobs.inputs.pieces import Piece, at_one_rate
+from dsfusion_jobs.inputs.pieces import Piece
 
-Key = tuple[str, str, str]
-"""A feature's modality, channel and name. The channel of the heart is empty text."""
-_MOST_DEAD = 0.01
-_SAMPLE_S = 30
+# The share of a window that may be missing or flat. Chosen by hand.
+_MOST_DEAD = {"eeg": 0.01, "ecg": 0.1, "other": 0.5}
+# Times are rounded to a nanosecond, so that steps such as 0.1 s give the same times in every piece.
+_TIME_DECIMALS = 9
+_TIME_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """The start of an EEG channel before and after cleaning, for the report."""
+class FeatureRows:
+    """The windows of one piece. Times and labels have the shape (n_rows,)."""
 
-    record: str
-    channel: str
-    before: np.ndarray
-    after: np.ndarray
-    rejected: np.ndarray
-    rate_hz: float
-
-
-@dataclass(eq=False)
-class Census:
-    """What a piece gave, apart from its rows. Pieces of one recording merge."""
-
-    entry: Entry
-    rows: int = 0
-    units: dict[Key, str] = field(default_factory=dict)
-    left_out: Counter[str] = field(default_factory=Counter)
-    undefined: Counter[tuple[str, str]] = field(default_factory=Counter)
-    samples: Counter[str] = field(default_factory=Counter)
-    notes: list[str] = field(default_factory=list)
-    leads: list[str] = field(default_factory=list)
-    eeg_rates_hz: set[float] = field(default_factory=set)
-
-    def __add__(self, other: "Census") -> "Census":
-        counters = (
-            self.left_out + other.left_out,
-            self.undefined + other.undefined,
-            self.samples + other.samples,
-        )
-        rates = self.eeg_rates_hz | other.eeg_rates_hz
-        return Census(
-            self.entry,
-            self.rows + other.rows,
-            self.units | other.units,
-            *counters,
-            self.notes,
-            self.leads,
-            rates,
-        )
-
-
-@dataclass(eq=False)
-class Rows:
-    """times: (3, rows), the start, the end and the start of the longest look back. beats: (2, n), times and RR."""
-
-    census: Census
-    plan: Plan
-    times: np.ndarray
+    summary: ExtractionSummary
+    plan: ExtractionPlan
+    starts_s: np.ndarray
+    ends_s: np.ndarray
+    lookback_starts_s: np.ndarray  # where the longest look back begins
     labels: np.ndarray
-    keys: list[Key]
-    values: np.ndarray
-    beats: np.ndarray
-    sample: Sample | None
+    keys: list[FeatureKey]
+    values: np.ndarray  # (n_keys, n_rows)
+    rr: np.ndarray  # (2, n_intervals), times and lengths in seconds; only for derived labels
+    example: CleaningExample | None
 
     @property
     def entry(self) -> Entry:
-        return self.census.entry
+        """The recording that the piece is of."""
+        return self.summary.entry
 
 
-@dataclass(frozen=True, eq=False)
-class _Source:
-    """A signal that is ready for its sets, and where it is dead or was rejected."""
+@dataclass(eq=False)
+class _Stretch:
+    """The windows that start in an unbroken span, and what has been found for them so far."""
 
-    whole: Windows
-    unit: str
-    dead: np.ndarray
-    rejected: np.ndarray
+    span: Span
+    starts_s: np.ndarray
+    ends_s: np.ndarray
+    lookback_starts_s: np.ndarray
+    features: dict[FeatureKey, np.ndarray] = field(default_factory=dict)
+    undefined: list[tuple[str, str, np.ndarray]] = field(default_factory=list)  # set, feature and mask
+    alive: dict[str, np.ndarray] = field(default_factory=dict)  # by modality: whether any such signal is
 
-
-class _Extractor:
-    def __init__(self, piece: Piece, recipe: Recipe, sets: dict[str, FeatureSet]) -> None:
-        self.piece, self.plan, self.recipe, self.sets = piece, piece.extra, recipe, sets
-        self.census = Census(piece.entry, notes=piece.notes, leads=list(self.plan.signals.get("ecg", ())))
-        self.beats, self.sample = [np.empty((2, 0))], list[Sample]()
-
-    def _read(self, position: int, span: Span) -> np.ndarray:
-        k = self.piece.positions.index(position)
-        wanted, first = (
-            span.samples(self.piece.channels[k].rate_hz),
-            self.piece.span.samples(self.piece.channels[k].rate_hz).start,
-        )
-        return self.piece.signals[k][wanted.start - first : wanted.stop - first]
-
-    def _channel(self, mixture: Mixture) -> Channel:
-        return self.piece.channels[self.piece.positions.index(next(iter(mixture)))]
-
-    def _windows(self, signal: np.ndarray, rate_hz: float) -> Windows:
-        return Windows(
-            np.require(signal, float, ["C", "W"]), rate_hz, np.empty(0, int), 0, self.recipe.smoothing
-        )
-
-    def _eeg(self, name: str, mixture: Mixture, span: Span) -> _Source:
-        recipe, rate_hz = self.recipe, self._channel(mixture).rate_hz
-        parts = np.array([weight * self._read(k, span) for k, weight in mixture.items()])
-        dead = np.max(bridged(parts, rate_hz)[1], axis=0)
-        raw = np.where(dead, np.nan, parts.sum(axis=0))
-        signal, rejected = clean(
-            raw, rate_hz, recipe.reject, recipe.highpass, recipe.notch, recipe.wavelet_cleaning
-        )
-        own = slice(round((span.start_s - span.low_s) * rate_hz), round((span.stop_s - span.low_s) * rate_hz))
-        self.census.samples.update(
-            all=len(dead[own]), dead=int(dead[own].sum()), rejected=int(rejected[own].sum())
-        )
-        if self.piece.span.start_s == 0 and not self.sample and not dead[: round(rate_hz)].any():
-            shown = (values[: round(_SAMPLE_S * rate_hz)].copy() for values in (raw, signal, rejected))
-            self.sample.append(Sample(self.piece.entry.name, name, *shown, rate_hz))  # type: ignore[call-arg, arg-type]
-        if recipe.resample and recipe.resample != rate_hz:
-            ratio = Fraction(recipe.resample / rate_hz).limit_denominator(2000)
-            signal, rate_hz = (
-                resample_poly(signal, ratio.numerator, ratio.denominator, padtype="line"),
-                rate_hz * ratio,
-            )
-            nearest = (np.arange(len(signal)) / float(ratio)).astype(int).clip(0, len(dead) - 1)
-            dead, rejected = dead[nearest], rejected[nearest]
-        self.census.eeg_rates_hz.add(round(rate_hz, 2))
-        return _Source(self._windows(signal, rate_hz), "uV", dead, rejected)
-
-    def _ecg(self, leads: dict[str, Mixture], span: Span) -> _Source:
-        signals, rate_hz = at_one_rate(
-            [self._read(min(lead), span) for lead in leads.values()],
-            [self._channel(lead) for lead in leads.values()],
-        )
-        whole, dead = self._windows(signals, rate_hz), np.min(bridged(signals, rate_hz)[1], axis=0)
-        if self.recipe.labels == "engagement":
-            ends, lengths = normal_intervals(whole)
-            times = span.low_s + ends / rate_hz
-            self.beats.append(
-                np.array([times, lengths / rate_hz])[
-                    :, np.isfinite(lengths) & (times >= span.start_s) & (times < span.stop_s)
-                ]
-            )
-        return _Source(whole, self._channel(next(iter(leads.values()))).unit, dead, np.zeros(len(dead), bool))
-
-    def _source(self, modality: str, name: str, span: Span) -> _Source:
-        if modality == "ecg":
-            return self._ecg(self.plan.signals["ecg"], span)
-        mixture = self.plan.signals[modality][name]
-        if modality == "eeg":
-            return self._eeg(name, mixture, span)
-        signal, channel = self._read(min(mixture), span), self._channel(mixture)
-        return _Source(
-            self._windows(signal, channel.rate_hz),
-            channel.unit,
-            ~np.isfinite(signal),
-            np.zeros(len(signal), bool),
-        )
-
-    def _times(self, span: Span) -> np.ndarray:
-        window_s, step_s = self.recipe.timing(self.plan.epoch_s)
-        origin_s = span.start_s if self.plan.epoch_s else 0.0
-        first, last = (
-            int(np.ceil((edge_s - origin_s) / step_s - 1e-9)) for edge_s in (span.start_s, span.stop_s)
-        )
-        starts = (origin_s + step_s * np.arange(first, last)).round(9)
-        starts = starts[starts + window_s <= span.high_s + 1e-9]
-        longest_s = max([window_s, *self.recipe.lookback.values()])
-        return np.array(
-            [starts, starts + window_s, np.maximum(starts + window_s - longest_s, origin_s)]
-        ).round(9)
-
-    def stretch(self, span: Span) -> tuple[np.ndarray, np.ndarray, dict[Key, np.ndarray]]:
-        """The times, labels and features of the windows that start in an unbroken stretch."""
-        times, columns, undefined = (
-            self._times(span),
-            dict[Key, np.ndarray](),
-            list[tuple[tuple[str, str], np.ndarray]](),
-        )
-        count, alive = times.shape[1], dict[bool, np.ndarray]()
-        for modality, signals in self.plan.signals.items() if count else ():
-            for name in [""][: len(signals)] if modality == "ecg" else signals:
-                source = self._source(modality, name, span)
-                rate_hz, marks = source.whole.rate_hz, np.array([source.dead, source.rejected])
-                stops = ((times[1] * rate_hz).round().astype(int) - round(span.low_s * rate_hz)).clip(
-                    0, marks.shape[1]
-                )
-                own = round((times[1, 0] - times[0, 0]) * rate_hz)
-                live = share_dead(marks[:1], stops - own, stops)[0] <= (
-                    _MOST_DEAD if modality == "eeg" else 0.5 if modality == "other" else 0.1
-                )
-                alive[modality != "other"] = alive.get(modality != "other", False) | live
-                for set_name, chosen in self.sets.items():
-                    if chosen.modality == modality:
-                        lengths = np.minimum(
-                            max(own, round(self.recipe.lookback.get(set_name, 0) * rate_hz)), stops
-                        )
-                        dead, rejected = share_dead(marks, stops - lengths, stops)
-                        usable = (
-                            live
-                            & (rejected <= self.recipe.most_rejected)
-                            & (dead <= _MOST_DEAD if modality == "eeg" else True)
-                        )
-                        for feature, values in over_windows(
-                            chosen, source.whole, stops - lengths, lengths
-                        ).items():
-                            unit = chosen.units.get(feature, chosen.units.get(feature.partition("_")[0], ""))
-                            self.census.units[modality, name, feature] = unit.replace(
-                                "{}", source.unit or "as stored"
-                            )
-                            columns[modality, name, feature] = np.where(usable, values, np.nan)
-                            if (lacking := usable & np.isnan(values)).any():
-                                undefined.append(((set_name, feature), lacking))
-        labels, reasons = np.full(count, self.piece.entry.label, object), np.full(count, "", object)
-        if count and self.plan.intervals is not None and self.recipe.labels != "engagement":
-            labels, reasons = window_labels(self.plan.intervals, times[0], times[1], self.recipe.labels)
-        if count:
-            reasons[~alive[max(alive)]] = "flat or missing samples"
-        self.census.left_out.update(reasons[reasons != ""].tolist())
-        for key, lacking in undefined:
-            self.census.undefined[key] += int(lacking[reasons == ""].sum())
-        return (
-            times[:, reasons == ""],
-            labels[reasons == ""],
-            {key: values[reasons == ""] for key, values in columns.items()},
-        )
+    def has_signal(self) -> np.ndarray:
+        """Which windows hold live EEG or ECG. Other channels decide only where the recording has neither."""
+        deciding = [self.alive[modality] for modality in ("eeg", "ecg") if modality in self.alive]
+        return np.logical_or.reduce(deciding) if deciding else self.alive["other"]
 
 
-def extract_rows(piece: Piece, recipe: Recipe, sets: dict[str, FeatureSet]) -> Rows:
+def _place_windows(span: Span, epoch_s: float | None, windowing: Windowing) -> _Stretch:
+    """Windows lie on a grid from the start of the recording, or of the epoch."""
+    window_s, step_s = windowing.window_and_step_s(epoch_s)
+    origin_s = span.start_s if epoch_s else 0.0
+    first = math.ceil((span.start_s - origin_s) / step_s - _TIME_TOLERANCE)
+    stop = math.ceil((span.stop_s - origin_s) / step_s - _TIME_TOLERANCE)
+    starts_s = (origin_s + step_s * np.arange(first, stop)).round(_TIME_DECIMALS)
+    starts_s = starts_s[starts_s + window_s <= span.high_s + _TIME_TOLERANCE]
+    ends_s = starts_s + window_s
+    lookback_starts_s = np.maximum(ends_s - max(window_s, windowing.longest_lookback_s), origin_s)
+    return _Stretch(span, starts_s, ends_s.round(_TIME_DECIMALS), lookback_starts_s.round(_TIME_DECIMALS))
+
+
+def _unbroken_spans(span: Span, epoch_s: float | None) -> list[Span]:
     """Ready-cut epochs do not follow each other in time, so no filter or window runs from one into the next."""
-    extractor, span, epoch_s = _Extractor(piece, recipe, sets), piece.span, piece.extra.epoch_s
-    starts = (
-        span.start_s + epoch_s * np.arange(round((span.stop_s - span.start_s) / epoch_s)) if epoch_s else ()
-    )
-    times, labels, columns = zip(
-        *map(extractor.stretch, [Span.bare(start, start + epoch_s) for start in starts] or [span]),
-        strict=True,
-    )
-    keys = list(extractor.census.units)
-    values = np.hstack(
-        [
-            np.reshape([part.get(key, np.full(len(own), np.nan)) for key in keys], (len(keys), len(own)))
-            for part, own in zip(columns, labels, strict=True)
-        ]
-    )
-    extractor.census.rows = values.shape[1]
-    sample = extractor.sample[0] if extractor.sample else None
-    return Rows(
-        extractor.census,
-        piece.extra,
-        np.hstack(times),
-        np.concatenate(labels),
-        keys,
-        values,
-        np.hstack(extractor.beats),
-        sample,
+    if not epoch_s:
+        return [span]
+    n_epochs = round((span.stop_s - span.start_s) / epoch_s)
+    starts_s = span.start_s + epoch_s * np.arange(n_epochs)
+    return [Span.bare(start_s, start_s + epoch_s) for start_s in starts_s] or [span]
+
+
+def _unit(feature_set: FeatureSet, feature: str, channel_unit: str) -> str:
+    family = feature.partition("_")[0]
+    pattern = feature_set.units.get(feature, feature_set.units.get(family, ""))
+    return pattern.replace("{}", channel_unit or "as stored")
+
+
+class _PieceExtractor:
+    """Works through the stretches of one piece, and keeps what they share."""
+
+    def __init__(self, piece: Piece, options: FeatureOptions) -> None:
+        self.piece = piece
+        self.plan: ExtractionPlan = piece.extra
+        self.options = options
+        leads = list(self.plan.signals.get("ecg", ()))
+        self.summary = ExtractionSummary(piece.entry, notes=piece.notes, leads=leads)
+        self.rr = np.empty((2, 0))
+        self.example: CleaningExample | None = None
+
+    def _eeg(self, name: str, derivation: Derivation, span: Span) -> PreparedSignal:
+        raw = signals.raw_eeg(self.piece, derivation, span)
+        cleaned = signals.cleaned(raw, self.options.cleaning)
+        self.summary.eeg_samples.update(signals.count_samples(cleaned, span))
+        if self.piece.span.start_s == 0 and self.example is None:
+            self.example = signals.cleaning_example(self.piece.entry.name, name, raw, cleaned)
+        resampled = signals.resampled(cleaned, self.options.cleaning.resample_hz)
+        self.summary.eeg_rates_hz.add(round(resampled.rate_hz, 2))
+        return resampled
+
+    def _signals(self, span: Span) -> Iterator[tuple[str, str, PreparedSignal]]:
+        """Each signal after its modality and its name, one at a time to bound the memory."""
+        for name, derivation in self.plan.signals.get("eeg", {}).items():
+            yield "eeg", name, self._eeg(name, derivation, span)
+        if leads := self.plan.signals.get("ecg"):
+            yield "ecg", "", signals.ecg_signal(self.piece, leads, span)
+        for name, derivation in self.plan.signals.get("other", {}).items():
+            yield "other", name, signals.other_signal(self.piece, derivation, span)
+
+    def _keep_rr(self, ecg: Windows, span: Span) -> None:
+        """Keep the span's own normal intervals, for the engagement profile."""
+        ends, lengths = normal_intervals(ecg)
+        times_s = span.low_s + ends / ecg.rate_hz
+        kept = np.isfinite(lengths) & (times_s >= span.start_s) & (times_s < span.stop_s)
+        self.rr = np.hstack([self.rr, [times_s[kept], lengths[kept] / ecg.rate_hz]])
+
+    def _add_features(self, stretch: _Stretch, modality: str, channel: str, signal: PreparedSignal) -> None:
+        """Compute the sets of one signal over the stretch's windows."""
+        rate_hz = signal.rate_hz
+        samples = np.require(signal.values, float, ["C", "W"])
+        whole = Windows(samples, rate_hz, np.empty(0, int), 0, self.options.smoothing_s)
+        if modality == "ecg" and self.options.labelling.is_derived:
+            self._keep_rr(whole, stretch.span)
+
+        # The windows in this signal's samples. They are placed by their ends, which a look back shares.
+        stops = (stretch.ends_s * rate_hz).round().astype(int) - round(stretch.span.low_s * rate_hz)
+        stops = stops.clip(0, len(signal.dead))
+        window_length = round((stretch.ends_s[0] - stretch.starts_s[0]) * rate_hz)
+        alive = share_dead(signal.dead[None], stops - window_length, stops)[0] <= _MOST_DEAD[modality]
+        stretch.alive[modality] = stretch.alive.get(modality, False) | alive
+
+        flaws = np.array([signal.dead, signal.rejected])
+        for set_name, feature_set in self.options.sets.items():
+            if feature_set.modality != modality:
+                continue
+            lookback_length = round(self.options.windowing.lookback_s.get(set_name, 0) * rate_hz)
+            lengths = np.minimum(max(window_length, lookback_length), stops)
+            starts = stops - lengths
+            dead_share, rejected_share = share_dead(flaws, starts, stops)
+            usable = alive & (rejected_share <= self.options.cleaning.most_rejected)
+            if modality == "eeg":  # the other sets pass over gaps in their look back themselves
+                usable &= dead_share <= _MOST_DEAD["eeg"]
+
+            for feature, values in over_windows(feature_set, whole, starts, lengths).items():
+                key = FeatureKey(modality, channel, feature)
+                self.summary.units[key] = _unit(feature_set, feature, signal.unit)
+                stretch.features[key] = np.where(usable, values, np.nan)
+                undefined = usable & np.isnan(values)
+                if undefined.any():
+                    stretch.undefined.append((set_name, feature, undefined))
+
+    def fill(self, stretch: _Stretch) -> tuple[np.ndarray, np.ndarray]:
+        """Compute a stretch's features. Give each window's label, and whether the window is kept."""
+        n_windows = len(stretch.starts_s)
+        labels = np.full(n_windows, self.piece.entry.label, object)
+        if n_windows == 0:
+            return labels, np.zeros(0, bool)
+        for modality, channel, signal in self._signals(stretch.span):
+            self._add_features(stretch, modality, channel, signal)
+
+        labelling = self.options.labelling
+        reasons = np.full(n_windows, "", object)
+        if self.plan.intervals is not None and not labelling.is_derived:
+            labels, reasons = window_labels(
+                self.plan.intervals, stretch.starts_s, stretch.ends_s, labelling.scheme
+            )
+        reasons[~stretch.has_signal()] = "flat or missing samples"
+
+        kept = reasons == ""
+        self.summary.n_rows += int(kept.sum())
+        self.summary.left_out.update(reasons[~kept].tolist())
+        for set_name, feature, undefined in stretch.undefined:
+            self.summary.undefined[set_name, feature] += int(undefined[kept].sum())
+        return labels, kept
+
+
+def _feature_matrix(stretch: _Stretch, keys: list[FeatureKey]) -> np.ndarray:
+    """The stretch's features, of shape (n_keys, n_windows), with NaN for any that it lacks."""
+    matrix = np.empty((len(keys), len(stretch.starts_s)))
+    for row, key in enumerate(keys):
+        matrix[row] = stretch.features.get(key, np.nan)
+    return matrix
+
+
+def extract_rows(piece: Piece, options: FeatureOptions) -> FeatureRows:
+    """The rows of the windows that start in a piece."""
+    extractor = _PieceExtractor(piece, options)
+    epoch_s = extractor.plan.epoch_s
+    stretches = [
+        _place_windows(span, epoch_s, options.windowing) for span in _unbroken_spans(piece.span, epoch_s)
+    ]
+    filled = [extractor.fill(stretch) for stretch in stretches]
+
+    # Put the stretches end to end, without the windows that are left out.
+    kept = np.concatenate([mask for _, mask in filled])
+    keys = list(extractor.summary.units)
+    values = np.hstack([_feature_matrix(stretch, keys) for stretch in stretches])
+    return FeatureRows(
+        summary=extractor.summary,
+        plan=extractor.plan,
+        starts_s=np.concatenate([stretch.starts_s for stretch in stretches])[kept],
+        ends_s=np.concatenate([stretch.ends_s for stretch in stretches])[kept],
+        lookback_starts_s=np.concatenate([stretch.lookback_starts_s for stretch in stretches])[kept],
+        labels=np.concatenate([labels for labels, _ in filled])[kept],
+        keys=keys,
+        values=values.compress(kept, axis=1),
+        rr=extractor.rr,
+        example=extractor.example,
     )

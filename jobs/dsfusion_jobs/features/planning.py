@@ -1,6 +1,6 @@
-"""Which channels and stretches of a recording a recipe needs."""
+"""Which channels and stretches of a recording the extraction needs. This reads no samples."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -8,11 +8,11 @@ import numpy as np
 from dsfusion_core.ecg.beats import BLOCK_S, MARGIN_S
 from dsfusion_core.ecg.leads import LOWEST_RATE_HZ
 from dsfusion_core.eeg.cleaning import LI_MONTAGE
-from dsfusion_core.features import FeatureSet
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.foundation.spans import Span, spans
-from dsfusion_jobs.features.labels import event_times, read_intervals
-from dsfusion_jobs.features.recipe import Recipe
+from dsfusion_jobs.features.annotations import read_intervals
+from dsfusion_jobs.features.labels import event_times
+from dsfusion_jobs.features.options import MODALITIES, ChannelChoice, FeatureOptions, Windowing
 from dsfusion_jobs.formats.recordings.channels import (
     find_channel,
     identify,
@@ -24,139 +24,166 @@ from dsfusion_jobs.formats.recordings.recording import Channel, Interval, Record
 from dsfusion_jobs.inputs.entries import Entry
 from dsfusion_jobs.inputs.pieces import Piece
 
-Mixture = dict[int, float]
-"""A signal, as weights on the recording's channels."""
+Derivation = dict[int, float]
+"""A signal as a weighted sum of the recording's channels: the weight by the channel's position."""
+
+_EAR_SITES = ("A1", "A2", "M1", "M2")
+_EPOCHS_IN_PIECE = 20  # chosen by hand
+_MOST_LISTED_CHANNELS = 40
+_NO_OZ_NOTE = "it has no Oz, so the mean of O1 and O2 stands in"
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """signals: by modality and name. For ECG they are the leads of one heart."""
+class ExtractionPlan:
+    """What travels with each piece of a recording, as its ``extra``."""
 
-    signals: dict[str, dict[str, Mixture]]
-    intervals: list[Interval] | None
-    epoch_s: float | None
-    duration_s: float
+    signals: dict[str, dict[str, Derivation]]  # by modality and name; for ECG, the leads of one heart
+    intervals: list[Interval] | None  # None if the entry's own label stands
+    epoch_s: float | None  # the length of ready-cut epochs
+    duration_s: float  # of the whole recording
 
 
-def _in_microvolts(channel: Channel) -> float:
+def _to_microvolts(channel: Channel) -> float:
     return microvolts(channel.unit) or 1.0
 
 
-def _site(channels: list[Channel], name: str) -> Mixture:
-    """Caps of 19 electrodes have no Oz, which lies midway between O1 and O2."""
-    names = [found.partition("-")[0] for found in standard_names(channels)]
-    sites = (
-        ("O1", "O2") if name.lower() == "oz" and "Oz" not in names and {"O1", "O2"} <= set(names) else (name,)
-    )
-    return {
-        k: _in_microvolts(channels[k]) / len(sites) for k in (find_channel(channels, site) for site in sites)
-    }
+def _site(channels: list[Channel], name: str) -> Derivation:
+    """The signal at one site of the scalp. Caps of 19 electrodes have no Oz, which lies midway between O1 and O2."""
+    present = {standard.partition("-")[0] for standard in standard_names(channels)}
+    needs_stand_in = name.lower() == "oz" and "Oz" not in present and {"O1", "O2"} <= present
+    sites = ["O1", "O2"] if needs_stand_in else [name]
+    positions = [find_channel(channels, site) for site in sites]
+    return {k: _to_microvolts(channels[k]) / len(sites) for k in positions}
 
 
-def _montage(recording: Recording, pairs: list[str]) -> dict[str, Mixture]:
-    channels, names, found = recording.channels, standard_names(recording.channels), {}
-    for pair in LI_MONTAGE if [name.lower() for name in pairs] == ["li"] else pairs:
-        name, sides = identify(pair)[1], pair.split("-")
+def _bipolar(recording: Recording, pair: str) -> Derivation:
+    """The difference between two sites, written as C3-C4."""
+    channels = recording.channels
+    names = standard_names(channels)
+    sites = pair.split("-")
+    if len(sites) != 2:
+        raise InputError(f"--montage {pair!r} is not a pair. Write it as C3-C4.")
+    first = _site(channels, sites[0])
+    second = _site(channels, sites[1])
+
+    used = first.keys() | second.keys()
+    on_scalp = [k for k in used if names[k] not in _EAR_SITES]
+    rates_hz = {channels[k].rate_hz for k in on_scalp}
+    references = {names[k].partition("-")[2] for k in on_scalp}
+    if len(rates_hz) > 1 or len(references) > 1:
+        raise InputError(
+            f"the channels of {pair} differ in rate or reference: "
+            f"{listing(channels[k].name for k in used)}. Choose another pair."
+        )
+    has_stand_in = len(first) > 1 or len(second) > 1
+    if has_stand_in and _NO_OZ_NOTE not in recording.notes:
+        recording.notes.append(_NO_OZ_NOTE)
+    return {k: first.get(k, 0) - second.get(k, 0) for k in sorted(used)}
+
+
+def _montage(recording: Recording, pairs: list[str]) -> dict[str, Derivation]:
+    """Each pair by its standard name: as recorded if the recording has it, else from its two sites."""
+    asks_for_li = [pair.lower() for pair in pairs] == ["li"]
+    names = standard_names(recording.channels)
+    derivations = {}
+    for pair in LI_MONTAGE if asks_for_li else pairs:
+        _, name = identify(pair)
         if name in names:
-            found[name] = {names.index(name): _in_microvolts(channels[names.index(name)])}
-            continue
-        if len(sides) != 2:
-            raise InputError(f"--montage {pair!r} is not a pair. Write it as C3-C4.")
-        first, second = (_site(channels, side) for side in sides)
-        used = first.keys() | second.keys()
-        if (
-            len(
-                {
-                    (channels[k].rate_hz, names[k].partition("-")[2])
-                    for k in used
-                    if names[k] not in ("A1", "A2", "M1", "M2")
-                }
-            )
-            > 1
-        ):
-            raise InputError(
-                f"the channels of {pair} differ in rate or reference: "
-                f"{listing(channels[k].name for k in used)}. Choose another pair."
-            )
-        if (
-            len(first) + len(second) > 2
-            and (note := "it has no Oz, so the mean of O1 and O2 stands in") not in recording.notes
-        ):
-            recording.notes.append(note)
-        found[name] = {k: first.get(k, 0) - second.get(k, 0) for k in sorted(used)}
-    return found
+            position = names.index(name)
+            derivations[name] = {position: _to_microvolts(recording.channels[position])}
+        else:
+            derivations[name] = _bipolar(recording, pair)
+    return derivations
 
 
-def _signals(recording: Recording, recipe: Recipe, modalities: list[str]) -> dict[str, dict[str, Mixture]]:
-    channels, names = recording.channels, standard_names(recording.channels)
-    asked = {"eeg": recipe.channels, "ecg": recipe.leads, "other": recipe.others}
-    chosen = {kind: [find_channel(channels, name) for name in given or ()] for kind, given in asked.items()}
-    taken, found = {k for positions in chosen.values() for k in positions}, {}
-    for modality in modalities:  # channels without names go to the first that wants any
-        positions = chosen[modality] or [
-            k for k in of_modality(channels, modality, "unnamed") if k not in taken
-        ]
-        taken.update(positions)
-        found[modality] = {
-            names[k]: {k: _in_microvolts(channels[k]) if modality == "eeg" else 1.0} for k in positions
-        }
-    if (
-        found.get("ecg")
-        and max(channels[min(lead)].rate_hz for lead in found["ecg"].values()) < LOWEST_RATE_HZ
-    ):
+def _positions_by_modality(
+    channels: list[Channel], asked: dict[str, list[str]], modalities: list[str]
+) -> dict[str, list[int]]:
+    """The channels asked for by name, else all of the modality. Unnamed ones go to the first that wants any."""
+    named = {}
+    for modality, names in asked.items():
+        named[modality] = [find_channel(channels, name) for name in names]
+    taken = {k for positions in named.values() for k in positions}
+    chosen = {}
+    for modality in modalities:
+        free = [k for k in of_modality(channels, modality, "unnamed") if k not in taken]
+        chosen[modality] = named[modality] or free
+        taken.update(chosen[modality])
+    return chosen
+
+
+def _channels_used(derivations: dict[str, Derivation]) -> set[int]:
+    return {k for derivation in derivations.values() for k in derivation}
+
+
+def _signals(
+    recording: Recording, choice: ChannelChoice, modalities: list[str]
+) -> dict[str, dict[str, Derivation]]:
+    """The signals by modality and name. Remarks for the user are added to the recording's notes."""
+    channels = recording.channels
+    names = standard_names(channels)
+    signals: dict[str, dict[str, Derivation]] = {}
+    for modality, positions in _positions_by_modality(channels, choice.names, modalities).items():
+        signals[modality] = {}
+        for k in positions:
+            weight = _to_microvolts(channels[k]) if modality == "eeg" else 1.0
+            signals[modality][names[k]] = {k: weight}
+
+    leads = _channels_used(signals.get("ecg", {}))
+    if leads and max(channels[k].rate_hz for k in leads) < LOWEST_RATE_HZ:
         recording.notes.append(f"its ECG is sampled under {LOWEST_RATE_HZ} Hz, too slowly to find beats")
-        found["ecg"] = {}
-    if recipe.montage and "eeg" in found:
-        found["eeg"] = _montage(recording, recipe.montage)
-    present = listing((channel.name for channel in channels), 40)
-    if not any(found.values()):
+        signals["ecg"] = {}
+    if choice.montage and "eeg" in signals:
+        signals["eeg"] = _montage(recording, choice.montage)
+    if not any(signals.values()):
+        present = listing((channel.name for channel in channels), _MOST_LISTED_CHANNELS)
         raise InputError(
             f"it has no channel for these sets; its channels are {present}. Name them with --channels, --leads or --others."
         )
-    if recipe.sets:
-        recording.notes += [
-            f"there is no {kind} channel, so those features are null"
-            for kind, own in found.items()
-            if not own
-        ]
-    if any(
-        microvolts(channels[k].unit) is None for mixture in found.get("eeg", {}).values() for k in mixture
-    ):
+
+    for modality, derivations in signals.items():
+        if choice.note_absent and not derivations:
+            recording.notes.append(f"there is no {modality} channel, so those features are null")
+    if any(microvolts(channels[k].unit) is None for k in _channels_used(signals.get("eeg", {}))):
         recording.notes.append(
             "the EEG's unit is unknown, so it is taken as uV; a manifest's unit column can state it"
         )
-    return found
+    return signals
 
 
-def cut(entry: Entry, recording: Recording, recipe: Recipe, sets: dict[str, FeatureSet]) -> list[Piece]:
-    """Five minutes at a time, with room for the windows that start there and for what they look back on."""
-    wanted = {chosen.modality for chosen in sets.values()} | (
-        {"ecg"} if recipe.labels == "engagement" else set()
-    )
-    signals = _signals(recording, recipe, [kind for kind in ("eeg", "ecg", "other") if kind in wanted])
-    intervals = read_intervals(entry, recording, recipe)
-    if recipe.labels == "engagement":
-        event_times(intervals or [])
-    plan = Plan(signals, intervals, recording.epoch_s, recording.duration_s)
-    window_s, _ = recipe.timing(recording.epoch_s)
-    if recording.epoch_s:
-        edges = np.arange(0, round(recording.duration_s / recording.epoch_s) + 20, 20) * recording.epoch_s
-        cuts = [Span.bare(low, min(high, recording.duration_s)) for low, high in pairwise(edges)]
-    else:
-        cuts = spans(
-            recording.duration_s,
-            BLOCK_S,
-            MARGIN_S + max(recipe.lookback.values(), default=0),
-            MARGIN_S + window_s,
-        )
-    positions = sorted({k for own in signals.values() for mixture in own.values() for k in mixture})
+def _piece_spans(duration_s: float, epoch_s: float | None, windowing: Windowing) -> list[Span]:
+    """Whole epochs; or five minutes, with room for the windows that start there and for their look back."""
+    if epoch_s:
+        n_epochs = round(duration_s / epoch_s)
+        edges_s = np.arange(0, n_epochs + _EPOCHS_IN_PIECE, _EPOCHS_IN_PIECE) * epoch_s
+        return [Span.bare(start_s, min(stop_s, duration_s)) for start_s, stop_s in pairwise(edges_s)]
+    window_s, _ = windowing.window_and_step_s(epoch_s)
+    return spans(duration_s, BLOCK_S, MARGIN_S + windowing.longest_lookback_s, MARGIN_S + window_s)
 
-    def near(span: Span) -> Plan:
-        if intervals is None or recipe.labels == "engagement":
-            return plan
-        return replace(
-            plan,
-            intervals=[found for found in intervals if found[1] > span.start_s and found[0] < span.high_s],
-        )
 
-    return [Piece(entry, span, positions, near(span)) for span in cuts]
+def _overlapping(intervals: list[Interval], span: Span) -> list[Interval]:
+    return [
+        (start, end, label) for start, end, label in intervals if end > span.start_s and start < span.high_s
+    ]
+
+
+def plan_pieces(entry: Entry, recording: Recording, options: FeatureOptions) -> list[Piece]:
+    """Cut a recording into pieces that can be worked on apart."""
+    labels_are_derived = options.labelling.is_derived
+    wanted = {feature_set.modality for feature_set in options.sets.values()}
+    if labels_are_derived:
+        wanted.add("ecg")
+    signals = _signals(recording, options.channels, [name for name in MODALITIES if name in wanted])
+    positions = sorted({k for derivations in signals.values() for k in _channels_used(derivations)})
+
+    intervals = read_intervals(entry, recording, options.labelling)
+    if labels_are_derived:
+        event_times(intervals or [])  # an unknown kind of event fails the recording before any work
+
+    pieces = []
+    for span in _piece_spans(recording.duration_s, recording.epoch_s, options.windowing):
+        # The engagement profile needs every event. Other labels need only the intervals nearby.
+        needed = intervals if intervals is None or labels_are_derived else _overlapping(intervals, span)
+        plan = ExtractionPlan(signals, needed, recording.epoch_s, recording.duration_s)
+        pieces.append(Piece(entry, span, positions, plan))
+    return pieces

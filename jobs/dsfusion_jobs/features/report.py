@@ -2,74 +2,87 @@
 
 import numpy as np
 import pandas as pd
+from pyspark import RDD
 
 from dsfusion_core.eeg import NAPOLI_BANK, intensity
-from dsfusion_jobs.features.extraction import Sample
+from dsfusion_jobs.features.extraction import FeatureRows
+from dsfusion_jobs.features.signals import CleaningExample
 from dsfusion_jobs.reports.figures import PALETTE, bars, figure
 from dsfusion_jobs.reports.page import Section, table
 
+_TRACE_S = 10
+_HIGHEST_HZ = 40
+_MOST_BARS = 30
 
-def _cleaning(sample: Sample) -> Section:
-    drawing, shown = figure(8.8, 3.4), slice(round(10 * sample.rate_hz))
-    times = (np.arange(len(sample.after)) / sample.rate_hz)[shown]
-    before, after = drawing.subplots(2, 1, sharex=True, sharey=True)
-    for axes, values, name in ((before, sample.before, "As recorded"), (after, sample.after, "As used")):
-        axes.plot(times, (values - np.nanmedian(values))[shown], color="black", linewidth=0.6)
+
+def _cleaning(example: CleaningExample) -> Section:
+    drawing = figure(8.8, 3.4)
+    upper, lower = drawing.subplots(2, 1, sharex=True, sharey=True)
+    shown = slice(round(_TRACE_S * example.rate_hz))
+    times_s = (np.arange(len(example.after)) / example.rate_hz)[shown]
+    for axes, values, name in ((upper, example.before, "As recorded"), (lower, example.after, "As used")):
+        axes.plot(times_s, (values - np.nanmedian(values))[shown], color="black", linewidth=0.6)
         axes.set_ylabel(f"{name} (uV)")
-    before.fill_between(
-        times,
-        0,
-        1,
-        where=sample.rejected[shown],
-        transform=before.get_xaxis_transform(),
-        color=PALETTE[1],
-        alpha=0.3,
+    full_height = upper.get_xaxis_transform()
+    upper.fill_between(
+        times_s, 0, 1, where=example.rejected[shown], transform=full_height, color=PALETTE[1], alpha=0.3
     )
-    after.set_xlabel("Time (s)")
-    same = np.array_equal(sample.before[np.isfinite(sample.before)], sample.after[np.isfinite(sample.before)])
-    caption = f"{sample.channel} of {sample.record}. " + (
-        "No cleaning was asked for." if same else "Rejected spans are shaded."
-    )
-    return Section("Before and after cleaning", caption, drawing)
+    lower.set_xlabel("Time (s)")
+
+    recorded = np.isfinite(example.before)
+    is_unchanged = np.array_equal(example.before[recorded], example.after[recorded])
+    remark = "No cleaning was asked for." if is_unchanged else "Rejected spans are shaded."
+    return Section("Before and after cleaning", f"{example.channel} of {example.record}. {remark}", drawing)
 
 
-def _bank(sample: Sample, smoothing_s: float) -> Section:
-    drawing, frequencies = figure(8.8, 5), np.linspace(0, 40, 800)
-    bank, over_time = drawing.subplots(2, 1, height_ratios=[2, 3])
-    gains = NAPOLI_BANK.gains(frequencies)
-    bank.plot(frequencies, gains.T, color=PALETTE[0], linewidth=0.8)
-    bank.plot(frequencies, gains.sum(axis=0), color="black")
-    bank.set(xlabel="Frequency (Hz)", ylabel="Gain", xlim=(0, 40))
-    values = intensity(sample.after, sample.rate_hz, smoothing_s=smoothing_s)
-    image = over_time.imshow(
-        values,
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-        extent=(0, values.shape[1] / sample.rate_hz, -0.5, 11.5),
+def _bank(example: CleaningExample, smoothing_s: float) -> Section:
+    drawing = figure(8.8, 5)
+    upper, lower = drawing.subplots(2, 1, height_ratios=[2, 3])
+
+    frequencies_hz = np.linspace(0, _HIGHEST_HZ, 800)
+    gains = NAPOLI_BANK.gains(frequencies_hz)
+    upper.plot(frequencies_hz, gains.T, color=PALETTE[0], linewidth=0.8)
+    upper.plot(frequencies_hz, gains.sum(axis=0), color="black")
+    upper.set(xlabel="Frequency (Hz)", ylabel="Gain", xlim=(0, _HIGHEST_HZ))
+
+    intensities = intensity(example.after, example.rate_hz, smoothing_s=smoothing_s)
+    n_filters, n_samples = intensities.shape
+    extent = (0, n_samples / example.rate_hz, -0.5, n_filters - 0.5)
+    image = lower.imshow(intensities, origin="lower", aspect="auto", interpolation="nearest", extent=extent)
+    lower.set_yticks(range(n_filters), [f"{centre:.1f}" for centre in NAPOLI_BANK.centres_hz], fontsize=8)
+    lower.set(xlabel="Time (s)", ylabel="Filter's centre (Hz)")
+    drawing.colorbar(image, ax=lower, label="Intensity (uV)")
+    caption = (
+        "The twelve filters of Napoli 2018 and their sum, "
+        f"and what they pass of {example.channel} in {example.record}."
     )
-    over_time.set_yticks(range(12), [f"{centre:.1f}" for centre in NAPOLI_BANK.centres_hz], fontsize=8)
-    over_time.set(xlabel="Time (s)", ylabel="Filter's centre (Hz)")
-    drawing.colorbar(image, ax=over_time, label="Intensity (uV)")
-    caption = f"The twelve filters of Napoli 2018 and their sum, and what they pass of {sample.channel} in {sample.record}."
     return Section("The filter bank, and intensity over time", caption, drawing)
 
 
+def _kinds_of_feature(units: pd.DataFrame) -> pd.DataFrame:
+    """Count the columns of each kind, for which eeg__Fp1__psd_10 is "eeg: psd_N"."""
+    without_channel = units.feature.str.replace(r"__.*__", ": ", regex=True)
+    kinds = units.assign(feature=without_channel.str.replace(r"_\d+$", "_N", regex=True))
+    return kinds.groupby(["feature", "unit"], sort=False).size().reset_index(name="columns")
+
+
 def sections(
-    records: pd.DataFrame, units: pd.DataFrame, sample: Sample | None, smoothing_s: float
+    rows: "RDD[FeatureRows]", records: pd.DataFrame, units: pd.DataFrame, smoothing_s: float
 ) -> list[Section]:
-    parts = [_cleaning(sample), _bank(sample, smoothing_s)] if sample else []
-    lost = (records.rejected_share + records.dead_share).set_axis(records.record).dropna().nlargest(30)
-    if lost.any():
+    """Figures of the first live EEG channel and of what was lost, then the tables."""
+    parts = []
+    has_eeg = records.dead_share.notna().any()
+    if has_eeg:
+        for example in rows.flatMap(lambda part: [part.example] if part.example else []).take(1):
+            parts += [_cleaning(example), _bank(example, smoothing_s)]
+
+    lost_shares = (records.rejected_share + records.dead_share).set_axis(records.record)
+    most_lost = lost_shares.dropna().nlargest(_MOST_BARS)
+    if most_lost.any():
         caption = "EEG samples that were rejected, flat or missing, in the records that lost most."
-        parts.append(
-            Section("Share rejected", caption, bars((100 * lost).to_dict(), "Share of the samples (%)"))
-        )
-    names = units.feature.str.replace(r"__.*__", ": ", regex=True).str.replace(r"_\d+$", "_N", regex=True)
-    kinds = (
-        units.assign(feature=names)
-        .groupby(["feature", "unit"], sort=False)
-        .size()
-        .reset_index(name="columns")
-    )
-    return [*parts, table("Records", "", records), table("Features and their units", "", kinds)]
+        drawing = bars((100 * most_lost).to_dict(), "Share of the samples (%)")
+        parts.append(Section("Share rejected", caption, drawing))
+
+    parts.append(table("Records", "", records))
+    parts.append(table("Features and their units", "", _kinds_of_feature(units)))
+    return parts

@@ -1,14 +1,18 @@
-"""What to extract, apart from where the recordings are."""
+"""The settings of ``features``."""
 
 import importlib
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from dsfusion_core.features import SETS, FeatureSet
 from dsfusion_core.foundation.errors import InputError, suggestion
-from dsfusion_jobs.runtime.settings import CommaList, pairs
+from dsfusion_jobs.features.options import ChannelChoice, Cleaning, FeatureOptions, Labelling, Windowing
+from dsfusion_jobs.inputs.entries import RecordingSettings
+from dsfusion_jobs.runtime.settings import INPUT, CommaList, pairs
 
+_DEFAULT_SETS = ("bands", "hjorth", "heart")
+# The numbers in the stage files of the UCD sleep apnea database.
 _UCD_CODES = {
     "0": "wake",
     "1": "rem",
@@ -19,10 +23,9 @@ _UCD_CODES = {
     "6": "artifact",
     "7": "indeterminate",
 }
-DEFAULT_WINDOW_S = 10.0
 
 
-def find_set(name: Any) -> FeatureSet:
+def find_set(name: str) -> FeatureSet:
     """One of ours by name, or a user's as ``module:attribute``."""
     if name in SETS:
         return SETS[name]
@@ -42,7 +45,9 @@ def find_set(name: Any) -> FeatureSet:
     return found
 
 
-class Recipe(BaseModel):
+class FeatureSettings(BaseModel):
+    """What to extract, apart from where the recordings are: the keywords of ``extract_features``."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
     sets: CommaList[str] | None = Field(
@@ -105,11 +110,42 @@ class Recipe(BaseModel):
 
     @property
     def set_names(self) -> list[str]:
-        return list(dict.fromkeys(self.sets or ["bands", "hjorth", "heart"]))
+        """The sets to compute, each once."""
+        return list(dict.fromkeys(self.sets or _DEFAULT_SETS))
 
-    def timing(self, epoch_s: float | None) -> tuple[float, float]:
-        """The window and the step."""
-        if self.labels == "sleep" and self.window is None and epoch_s is None:
-            return 60.0, self.step or 30.0
-        window_s = self.window or epoch_s or DEFAULT_WINDOW_S
-        return window_s, self.step or window_s
+    def options(self) -> FeatureOptions:
+        """These settings as the records that each step takes."""
+        return FeatureOptions(
+            sets={name: find_set(name) for name in self.set_names},
+            smoothing_s=self.smoothing,
+            channels=ChannelChoice(
+                names={"eeg": self.channels or [], "ecg": self.leads or [], "other": self.others or []},
+                montage=self.montage or [],
+                note_absent=self.sets is not None,
+            ),
+            cleaning=Cleaning(
+                reject=self.reject,
+                most_rejected=self.most_rejected,
+                highpass_hz=self.highpass,
+                notch_hz=self.notch,
+                wavelet=self.wavelet_cleaning,
+                resample_hz=self.resample,
+            ),
+            windowing=Windowing(self.window, self.step, self.lookback, for_sleep=self.labels == "sleep"),
+            labelling=Labelling(self.labels, self.stage_codes, self.stage_seconds),
+        )
+
+
+class Settings(FeatureSettings, RecordingSettings):
+    """What to extract, and from which recordings."""
+
+    manifest: Annotated[str, INPUT] = Field(
+        description="A table of recordings and their subjects; or one recording, or a folder."
+    )
+    annotations: Annotated[str | None, INPUT] = Field(
+        None, description="Labelled intervals or events, for records that have none of their own."
+    )
+    epochs: bool | None = Field(
+        None,
+        description="Whether an array's rows are ready-cut epochs. [default: if over 12, of 60 s or less]",
+    )
