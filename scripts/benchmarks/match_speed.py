@@ -42,7 +42,9 @@ def kernel() -> None:
         bare = bare_product(templates, candidates)
         print(f"bare product, one thread: {bare:.2f} s")
         for name, powers in (("paper", ()), ("auto's mapping, power 64", (64,))):
-            print(f"{name}: {best_time(partial(Query(candidates, 10, powers), [sources])) / bare:.2f}x")
+            print(
+                f"{name}: {best_time(partial(Query(candidates, 10, powers).map_sources, [sources])) / bare:.2f}x"
+            )
         for metric in ("euclidean", "cosine"):
             peer = NearestNeighbors(n_neighbors=1, algorithm="brute", metric=metric).fit(
                 standardise(templates)

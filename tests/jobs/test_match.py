@@ -7,7 +7,7 @@ import pytest
 from dsfusion_core import InputError
 from dsfusion_core.belief import SingletonEvidence
 from dsfusion_core.matching import match_arrays
-from dsfusion_jobs.match import fusion, match_templates
+from dsfusion_jobs.match import batches, match_templates
 from support.images import glyphs, save_npz
 
 
@@ -47,7 +47,7 @@ def test_partitions_change_nothing(dsfusion, tmp_path, method, pytestconfig):
 
 
 def test_batches_keep_the_input_order(dsfusion, tmp_path, monkeypatch):
-    monkeypatch.setattr(fusion, "_BATCH_ITEMS", 100)
+    monkeypatch.setattr(batches, "_BATCH_CANDIDATES", 100)
     candidates, truth = glyphs(1500, seed=1)
     candidates[4000] = 9
     result = dsfusion(

@@ -1,9 +1,12 @@
 """The figures of ``match``."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 
-from dsfusion_jobs.match.digest import Digest
+from dsfusion_jobs.match.nearest import CandidateAndClass
+from dsfusion_jobs.match.summary import MatchSummary, ShownCandidate
 from dsfusion_jobs.reports.figures import (
     PALETTE,
     RIGHT,
@@ -16,41 +19,52 @@ from dsfusion_jobs.reports.figures import (
 )
 from dsfusion_jobs.reports.page import Section
 
-_ACROSS, _DOWN = 1.25, 1.5  # from one unit square to the next
+# Each array is drawn in a unit square. These are the steps from one square to the next.
+_COLUMN_STEP = 1.25
+_ROW_STEP = 1.5
+_MOST_POINTS_IN_A_LINE = 2000
 
 
 def _draw(axes: Axes, row: int, column: int, array: np.ndarray, title: str, colour: str = "black") -> None:
-    """All the cells share one axes, since making one for each takes longer than drawing it."""
-    left, top = column * _ACROSS, row * _DOWN
-    unit = (array - float(array.min())) / max(float(array.max()) - float(array.min()), 1e-300)
+    """Draw an image, or any other array as a line. All share one axes, since making axes is slow."""
+    left = column * _COLUMN_STEP
+    top = row * _ROW_STEP
+    lowest = float(array.min())
+    scaled = (array - lowest) / max(float(array.max()) - lowest, 1e-300)
     if array.ndim == 2 or array.shape[2:] == (3,):
         height, width = np.array(array.shape[:2]) / max(array.shape[:2])
         extent = (left + (1 - width) / 2, left + (1 + width) / 2, top + height, top)
-        axes.imshow(unit, cmap="gray", interpolation="nearest", extent=extent)
+        axes.imshow(scaled, cmap="gray", interpolation="nearest", extent=extent)
     else:
-        values = unit.ravel()[:: -(-array.size // 2000)]
+        values = scaled.ravel()[:: math.ceil(array.size / _MOST_POINTS_IN_A_LINE)]
         axes.plot(np.linspace(left, left + 1, len(values)), top + 1 - values, color=PALETTE[0], linewidth=0.8)
     axes.text(left + 0.5, top - 0.05, title, fontsize=8, color=colour, ha="center", va="bottom")
 
 
-def _least_certain(digest: Digest, frame: np.ndarray) -> Section:
-    drawing = figure(1.2 * len(digest.doubtful) + 0.4, 4.4, layout=None)
+def _verdict_colour(label: str, truth: str | None) -> str:
+    if truth is None:
+        return "black"
+    return RIGHT if label == truth else WRONG
+
+
+def _least_certain(
+    shown: list[ShownCandidate], templates: dict[CandidateAndClass, np.ndarray], frame: np.ndarray
+) -> Section:
+    drawing = figure(1.2 * len(shown) + 0.4, 4.4, layout=None)
     axes = drawing.add_axes((0, 0, 1, 1))
-    for column, found in enumerate(digest.doubtful):
-        truth = "" if found.truth is None else f"\ntruly {shorten(found.truth, 12)}"
-        _draw(axes, 0, column, found.array, shorten(found.name, 16) + truth)
-        for side in range(2):
-            label = str(frame[found.classes[side]])
-            colour = "black" if found.truth is None or side else RIGHT if label == found.truth else WRONG
-            _draw(
-                axes,
-                side + 1,
-                column,
-                found.templates[side],
-                f"{shorten(label, 16)}\nbelief {found.beliefs[side]:.2g}",
-                colour,
-            )
-    axes.set(xlim=(-0.25, len(digest.doubtful) * _ACROSS), ylim=(3 * _DOWN - 0.4, -0.45))
+    for column, candidate in enumerate(shown):
+        title = shorten(candidate.name, 16)
+        if candidate.truth is not None:
+            title += f"\ntruly {shorten(candidate.truth, 12)}"
+        _draw(axes, 0, column, candidate.array, title)
+
+        for rank, shown_class in enumerate(candidate.classes):
+            label = str(frame[shown_class])
+            title = f"{shorten(label, 16)}\nbelief {candidate.beliefs[rank]:.2g}"
+            colour = _verdict_colour(label, candidate.truth) if rank == 0 else "black"
+            _draw(axes, rank + 1, column, templates[column, shown_class], title, colour)
+
+    axes.set(xlim=(-0.25, len(shown) * _COLUMN_STEP), ylim=(3 * _ROW_STEP - 0.4, -0.45))
     axes.set_axis_off()
     caption = (
         "Top: the decided candidates with the least belief. Middle: the best template of the chosen class. "
@@ -59,16 +73,28 @@ def _least_certain(digest: Digest, frame: np.ndarray) -> Section:
     return Section("The least certain candidates", caption, drawing)
 
 
-def sections(digest: Digest, frame: np.ndarray, labelled: bool) -> list[Section]:
+def _scores(summary: MatchSummary) -> list[Section]:
+    """The figures that need the candidates' true labels."""
+    found = [confusion(summary.confusion)]
+    curves = {"confidence": summary.confidence_reliability, "belief": summary.belief_reliability}
+    curves = {name: curve for name, curve in curves.items() if curve.error is not None}
+    if curves:
+        found.append(trust(curves, summary.n_candidates))
+    return found
+
+
+def sections(
+    summary: MatchSummary, templates: dict[CandidateAndClass, np.ndarray], frame: np.ndarray
+) -> list[Section]:
+    """The report's figures, in order."""
     found = []
-    if labelled:
-        found.append(confusion({(str(truth), label): n for (truth, label), n in digest.confusion.items()}))
-        if curves := {name: curve for name, curve in digest.reliability.items() if curve.error is not None}:
-            found.append(trust(curves, digest.count))
-    _, belief, uncertainty, right = digest.points.T
-    found.append(
-        belief_against_uncertainty(belief, uncertainty, right > 0 if labelled else None, digest.count)
-    )
-    if digest.doubtful:
-        found.append(_least_certain(digest, frame))
+    is_right = None
+    if summary.is_labelled:
+        found += _scores(summary)
+        is_right = summary.points.is_right.to_numpy()
+    belief = summary.points.belief.to_numpy()
+    uncertainty = summary.points.uncertainty.to_numpy()
+    found.append(belief_against_uncertainty(belief, uncertainty, is_right, summary.n_candidates))
+    if summary.least_certain:
+        found.append(_least_certain(summary.least_certain, templates, frame))
     return found

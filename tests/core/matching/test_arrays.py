@@ -5,7 +5,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from dsfusion_core import InputError
 from dsfusion_core.matching import match_arrays, salt_and_pepper
 from dsfusion_core.matching.library import MemoryLibrary
-from dsfusion_core.matching.method import Method
+from dsfusion_core.matching.matcher import Matcher
 from dsfusion_core.matching.sources import Sources
 from support.images import chars74k, glyphs, mnist
 
@@ -66,8 +66,8 @@ def test_sharpened_evidence_is_dempsters_rule_on_the_documented_masses(power):
     (templates, labels), (candidates, _) = glyphs(5, noise=2), glyphs(1, seed=1, noise=2)
     frame, classes = np.unique(labels, return_inverse=True)
     library = MemoryLibrary(Sources.group(templates, classes, np.arange(15) // 3, frame), frame)
-    method = Method(power=power, gain=6.0)
-    found = method.match(library, method.describe(candidates[:1]))
+    matcher = Matcher(power=power, gain=6.0)
+    found = matcher.match(library, matcher.describe(candidates[:1]))
 
     v = np.corrcoef(candidates[0].ravel(), templates.reshape(15, -1))[0, 1:].clip(0)
     fused = np.array([0, 0, 0, 1.0])

@@ -4,7 +4,7 @@ from sklearn.calibration import calibration_curve
 
 from dsfusion_core import InputError
 from dsfusion_core.matching import match_arrays
-from dsfusion_core.matching.trust import Calibration, Examples
+from dsfusion_core.matching.trust import Calibration, CalibrationExamples
 from dsfusion_core.statistics.calibration import Reliability
 from support.images import chars74k, glyphs, mnist
 
@@ -65,7 +65,9 @@ def test_a_source_is_held_out_with_its_relatives():
 
 def test_a_faultless_sample_leaves_a_tie_in_doubt():
     leads = np.random.default_rng(0).uniform(0.2, 1, 1000)
-    fitted = Calibration.fit(Examples.of(np.c_[leads, 0 * leads], np.full(1000, 0.9), np.zeros(1000, int)))
+    fitted = Calibration.fit(
+        CalibrationExamples.of(np.c_[leads, 0 * leads], np.full(1000, 0.9), np.zeros(1000, int))
+    )
     tie, clear = fitted.confidence(np.array([[0.0, 0.0], [0.6, 0.0]]), np.full(2, 0.9))
     assert tie < 0.9
     assert clear > 0.99

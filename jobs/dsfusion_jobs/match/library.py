@@ -1,0 +1,160 @@
+"""Templates held on the executors as whole sources."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from pyspark import RDD
+
+from dsfusion_core import InputError
+from dsfusion_core.foundation.seeds import stable_hash
+from dsfusion_core.matching.descriptions.description import Description
+from dsfusion_core.matching.evidence_sums import EvidenceSums
+from dsfusion_core.matching.library import Library, Query, check_frame
+from dsfusion_core.matching.sources import Sources, draw_order, rank_within
+from dsfusion_jobs.formats.images.block import Block
+from dsfusion_jobs.match.map_and_tree_reduce import fuse_sources
+from dsfusion_jobs.runtime.tasks import by_number, map_capped, on_disk, partition_count
+
+_PARTITION_BYTES = 24 << 20  # a task holds its partition whole while it groups the sources
+# Sources are held in groups of about this many templates, which is just under one tile of correlations.
+# A large library takes groups of four tiles, to have fewer of them.
+_GROUP_TEMPLATES = 1020
+_LARGE_GROUP_TEMPLATES = 4080
+_LARGE_LIBRARY_FROM = 200_000
+_GROUP_VALUES = 1 << 22
+
+
+@dataclass(frozen=True)
+class _BlockCensus:
+    """What the driver needs to know of a block of templates."""
+
+    first_index: int
+    shape: tuple[int, ...]
+    n_bytes: int
+    label_counts: Counter[str]
+
+
+@dataclass(frozen=True)
+class _LooseTemplates:
+    """Templates on their way to a group, with the class and the source's name of each."""
+
+    templates: np.ndarray
+    classes: np.ndarray
+    source_names: np.ndarray
+
+
+def _census(block: Block) -> _BlockCensus:
+    assert block.labels is not None
+    label_counts = Counter(block.labels.tolist())
+    return _BlockCensus(int(block.index[0]), block.arrays.shape[1:], block.arrays.nbytes, label_counts)
+
+
+def _common_shape(censuses: list[_BlockCensus]) -> tuple[int, ...]:
+    if not censuses:
+        raise InputError("There are no templates.")
+    shapes = sorted({census.shape for census in censuses})
+    if len(shapes) > 1:
+        raise InputError(f"The templates differ in shape, as {shapes[0]} and {shapes[1]}. Bring them to one.")
+    return shapes[0]
+
+
+def _class_counts_before(censuses: list[_BlockCensus], frame: np.ndarray) -> dict[int, np.ndarray]:
+    """For each block, by its first index: how many templates of each class come before it."""
+    counts_before = {}
+    counts = np.zeros(len(frame), np.int64)
+    for census in censuses:
+        counts_before[census.first_index] = counts.copy()
+        classes = np.searchsorted(frame, list(census.label_counts))
+        counts[classes] += list(census.label_counts.values())
+    return counts_before
+
+
+def _as_sources(parts: list[_LooseTemplates], frame: np.ndarray) -> Sources:
+    return Sources.group(
+        np.concatenate([part.templates for part in parts]),
+        np.concatenate([part.classes for part in parts]),
+        np.concatenate([part.source_names for part in parts]),
+        frame,
+    )
+
+
+class SparkLibrary(Library):
+    """A library whose sources stay on the executors, in groups.
+
+    Which sources share a group depends on the templates alone. So every partitioning does the same float32
+    arithmetic, and differs only in the order of a float64 sum.
+    """
+
+    def __init__(self, blocks: "RDD[Block]", partitions: int | None = None) -> None:
+        censuses = sorted(blocks.map(_census).collect(), key=lambda census: census.first_index)
+        self.shape = _common_shape(censuses)
+        self.frame = np.array(sorted({label for census in censuses for label in census.label_counts}))
+        check_frame(self.frame, self.shape)
+        self.n_templates = sum(census.label_counts.total() for census in censuses)
+
+        n_bytes = sum(census.n_bytes for census in censuses)
+        n_partitions = partition_count(blocks.context, partitions, n_bytes, _PARTITION_BYTES)
+        self.groups = on_disk(self._grouped(blocks, censuses, n_partitions))
+        self.n_sources = self.groups.map(len).sum()
+        self._described: dict[Description, RDD[Sources]] = {}
+
+    def _grouped(
+        self, blocks: "RDD[Block]", censuses: list[_BlockCensus], n_partitions: int
+    ) -> "RDD[Sources]":
+        """Shuffle the templates so that each source lies whole in one group."""
+        frame = self.frame
+        group_size = _GROUP_TEMPLATES if self.n_templates < _LARGE_LIBRARY_FROM else _LARGE_GROUP_TEMPLATES
+        group_size = min(group_size, max(1, _GROUP_VALUES // math.prod(self.shape)))
+        n_groups = math.ceil(self.n_templates / group_size)
+        sources_per_group = max(1, group_size // len(frame))
+        counts_before = blocks.context.broadcast(_class_counts_before(censuses, frame))
+
+        def by_group(block: Block) -> Iterator[tuple[int, _LooseTemplates]]:
+            assert block.labels is not None
+            classes = np.searchsorted(frame, block.labels)
+            if block.sources is None:
+                # The k-th template of each class forms source k.
+                names = rank_within(classes) + counts_before.value[int(block.index[0])][classes]
+                groups = names // sources_per_group
+            else:
+                names = block.sources
+                distinct, inverse = np.unique(names, return_inverse=True)
+                groups = np.array([stable_hash(name) % n_groups for name in distinct])[inverse]
+            for group in np.unique(groups):
+                rows = groups == group
+                yield int(group), _LooseTemplates(block.arrays[rows], classes[rows], names[rows])
+
+        gathered = by_number(blocks.flatMap(by_group), n_partitions).values()
+        return gathered.map(lambda parts: _as_sources(parts, frame))
+
+    def draw(self, count: int, seed: int) -> Sources:
+        orders = self.groups.flatMap(lambda group: draw_order(group.names, seed).tolist())
+        last_drawn = orders.takeOrdered(count)[-1]
+
+        def drawn(group: Sources) -> Iterator[_LooseTemplates]:
+            chosen = group.select(draw_order(group.names, seed) <= last_drawn)
+            if len(chosen):
+                yield _LooseTemplates(chosen.templates, chosen.classes, chosen.row_names)
+
+        return _as_sources(self.groups.flatMap(drawn).collect(), self.frame)
+
+    def described(self, description: Description) -> "RDD[Sources]":
+        """The groups, as the description gives them. Each template is described only once."""
+        if description.is_plain:
+            return self.groups
+        if description not in self._described:
+            described = map_capped(self.groups, lambda groups: map(description.of_templates, groups))
+            self._described[description] = on_disk(described)
+        return self._described[description]
+
+    def fuse(self, description: Description, query: Query) -> list[EvidenceSums]:
+        return fuse_sources(self.described(description), query)
+
+    def release(self) -> None:
+        """Free the executors' copies."""
+        self.groups.unpersist()
+        for described in self._described.values():
+            described.unpersist()
