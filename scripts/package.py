@@ -21,13 +21,21 @@ exec "${{DSFUSION_PYTHON:-python{sys.version_info.major}.{sys.version_info.minor
 """
 
 
-def dependencies(name: str, found: dict[str, metadata.Distribution]) -> dict[str, metadata.Distribution]:
-    for needed in map(Requirement, metadata.requires(name) or ()):
-        if needed.name != "pyspark" and (needed.marker is None or needed.marker.evaluate({"extra": ""})):
-            distribution = metadata.distribution(needed.name)
-            if found.setdefault(distribution.name, distribution) is distribution:
-                dependencies(needed.name, found)
-    return found
+def dependencies(name: str) -> list[metadata.Distribution]:
+    """Every installed library that the package needs, directly or not, but for PySpark and the extras."""
+    found: dict[str, metadata.Distribution] = {}
+    unvisited = [name]
+    while unvisited:
+        for line in metadata.requires(unvisited.pop()) or ():
+            requirement = Requirement(line)
+            applies = requirement.marker is None or requirement.marker.evaluate({"extra": ""})
+            if not applies or requirement.name == "pyspark":
+                continue
+            distribution = metadata.distribution(requirement.name)
+            if distribution.name not in found:
+                found[distribution.name] = distribution
+                unvisited.append(requirement.name)
+    return list(found.values())
 
 
 def pack_environment(wheel: Path, target: Path) -> None:
@@ -38,17 +46,20 @@ def pack_environment(wheel: Path, target: Path) -> None:
     ):
         with zipfile.ZipFile(wheel) as content:
             content.extractall(f"{folder}/site")
-        (launcher := Path(folder, "python")).write_text(LAUNCHER)
+        launcher = Path(folder, "python")
+        launcher.write_text(LAUNCHER)
         launcher.chmod(0o755)
         archive.add(launcher, "bin/python")
         archive.add(f"{folder}/site", "site")
-        for distribution in dependencies("dsfusion", {}).values():
+        for distribution in dependencies("dsfusion"):
             for file in distribution.files or ():
-                if not {"..", "__pycache__"} & set(file.parts) and Path(file.locate()).is_file():
+                # A path with .. is a script, which lies outside site-packages.
+                is_wanted = ".." not in file.parts and "__pycache__" not in file.parts
+                if is_wanted and Path(file.locate()).is_file():
                     archive.add(file.locate(), f"site/{file}")
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser("scripts/package", description=__doc__)
     parser.add_argument("folder", nargs="?", default=ROOT / "dist", type=Path)
     parser.add_argument("--no-environment", action="store_true", help="leave out the large archive")
@@ -69,3 +80,7 @@ if __name__ == "__main__":
         options.folder.mkdir(parents=True, exist_ok=True)
         for path in sorted(Path(built).iterdir()):
             print(shutil.copy(path, options.folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -9,7 +9,7 @@ import pytest
 
 from dsfusion_jobs.cli import invoke
 from dsfusion_jobs.runtime.session import spark_session
-from dsfusion_jobs.storage.files import Storage
+from dsfusion_jobs.storage.hadoop import SparkStorage
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 
@@ -46,7 +46,7 @@ def spark(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def storage(spark):
-    return Storage(spark)
+    return SparkStorage(spark)
 
 
 @pytest.fixture(scope="session")

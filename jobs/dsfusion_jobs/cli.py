@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Literal, get_args, get_origin
+from typing import Literal, Protocol, get_args, get_origin
 
 import click
 from pydantic.fields import FieldInfo
@@ -26,6 +26,7 @@ from dsfusion_jobs.runtime.settings import JobSettings, build, flag
 
 __all__ = ["main"]
 
+# Each command's module, in the order of --help. Only the one that is asked for is imported.
 JOBS = {
     "match": "dsfusion_jobs.match.job",
     "robustness": "dsfusion_jobs.match.robustness.job",
@@ -36,89 +37,159 @@ JOBS = {
     "compare": "dsfusion_jobs.compare.job",
     "classify": "dsfusion_jobs.classify.job",
     "predict": "dsfusion_jobs.predict.job",
+    # These two run the others.
     "pipeline": "dsfusion_jobs.pipeline.job",
     "demo": "dsfusion_jobs.demo.job",
 }
+_STEP_JOBS = [job for job in JOBS if job not in ("pipeline", "demo")]
+
+_EXIT_DONE = 0
+_EXIT_FAILED = 1
+_EXIT_BAD_INPUT = 2
+_EXIT_SOME_SKIPPED = 3
 
 
-def _option(name: str, field: FieldInfo) -> click.Option:
-    """Every value arrives as text, so that flags and files pass through the same checks."""
-    if field.annotation in (bool, bool | None):
-        return click.Option([f"{flag(name)}/--no-{flag(name)[2:]}"], default=None, help=field.description)
-    default = ",".join(map(str, field.default)) if isinstance(field.default, list) else field.default
-    note = (
-        " [required]"
-        if field.is_required()
-        else ""
-        if default in (None, "") or isinstance(default, dict)
-        else f" [default: {default}]"
-    )
-    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
-    return click.Option([flag(name)], metavar="|".join(choices) or "VALUE", help=f"{field.description}{note}")
-
-
-def _perform(work: Callable[[SparkSession, float], Any], job: str, master: str | None) -> int:
-    """``work`` gets the session and the seconds that it took to start, and gives what a ``Run`` would."""
-    started = time.perf_counter()
-    descriptor, log = tempfile.mkstemp(prefix="dsfusion-", suffix=".log")
-    os.close(descriptor)
-    failed = False
-    try:
-        with spark_session(master, Path(log), JOBS[job].rpartition(".")[0]) as spark:
-            run = work(spark, time.perf_counter() - started)
-    except InputError:
-        raise
-    except Exception as error:
-        failed = True
-        with open(log, "a", encoding="utf-8") as file:
-            traceback.print_exc(file=file)
-        # A worker's error is a whole trace, whose cause is the last line that names an error.
-        causes = re.findall(r"^\w+Error: .*", str(error), re.MULTILINE)[-1:] or str(error).splitlines()
-        cause = causes[0] if causes else ""
-        click.echo(f"Error: {job} failed with {type(error).__name__}: {cause}\nThe log is {log}", err=True)
-        return 1
-    finally:
-        if not failed:
-            os.remove(log)
-    if run.subtitle and job != "pipeline":
-        click.echo(f"This is {run.subtitle}.")
-    click.echo(run.headline + (f"\nReport: {run.report}" if run.report else ""))
-    return 3 if run.skipped else 0
-
-
-def _load(job: str) -> ModuleType:
+def load_job(job: str) -> ModuleType:
+    """The module of a job in ``JOBS``."""
     return importlib.import_module(JOBS[job])
 
 
-def _command(name: str) -> click.Command:
-    module = _load(name)
-    fields = module.Settings.model_fields
-    ordered = sorted(
-        fields, key=lambda field: (not fields[field].is_required(), field in JobSettings.model_fields)
-    )
-    parameters: list[click.Parameter] = [_option(field, fields[field]) for field in ordered]
-    parameters.append(
-        click.Option(["--config"], metavar="FILE", help="Settings in TOML, or a preset's name. Flags win.")
-    )
-    if name == "demo":
-        parameters.append(click.Argument(["job"], type=click.Choice(list(module.DEMOS)), default="match"))
-    if name == "pipeline":
-        parameters.append(click.Argument(["file"]))
+class _Finished(Protocol):
+    """What the console says of a run or of a pipeline."""
 
-    def callback(config: str | None, job: str = name, file: str = "", **given: Any) -> int:
-        flags = {key: value for key, value in given.items() if value is not None}
-        if name == "pipeline":
-            plan = module.read_plan(
-                file, flags, config, [job for job in JOBS if job not in ("pipeline", "demo")], _load
-            )
-            return _perform(lambda spark, _: module.run(spark, plan), job, plan.settings.master)
-        settings = build(module.Settings, name, config, flags, JOBS)
-        body = partial(module.run, job=_load(job)) if name == "demo" else module.run
-        return _perform(
-            lambda spark, startup_s: execute(spark, job, settings, body, startup_s), job, settings.master
+    headline: str
+    subtitle: str
+    skipped: list[dict[str, str]]
+
+    @property
+    def report(self) -> str | None: ...
+
+
+def _cause(error: Exception) -> str:
+    """An error in one line. A worker's error is a whole trace, whose cause is the last line that names one."""
+    named = re.findall(r"^\w+Error: .*", str(error), re.MULTILINE)
+    if named:
+        return named[-1]
+    lines = str(error).splitlines()
+    return lines[0] if lines else ""
+
+
+def _perform(work: Callable[[SparkSession, float], _Finished], job: str, master: str | None) -> int:
+    """Start Spark, do the work, say how it went, and give the exit status.
+
+    ``work`` gets the session and the seconds that it took to start. The log is kept only after a failure.
+    """
+    started = time.perf_counter()
+    descriptor, log = tempfile.mkstemp(prefix="dsfusion-", suffix=".log")
+    os.close(descriptor)
+    job_package = JOBS[job].removesuffix(".job")
+    keep_log = False
+    try:
+        with spark_session(master, Path(log), preload=job_package) as spark:
+            finished = work(spark, time.perf_counter() - started)
+    except InputError:
+        raise
+    except Exception as error:
+        keep_log = True
+        with open(log, "a", encoding="utf-8") as file:
+            traceback.print_exc(file=file)
+        click.echo(
+            f"Error: {job} failed with {type(error).__name__}: {_cause(error)}\nThe log is {log}", err=True
         )
+        return _EXIT_FAILED
+    finally:
+        if not keep_log:
+            os.remove(log)
 
-    return click.Command(name, callback=callback, params=parameters, help=module.__doc__)
+    if finished.subtitle and job != "pipeline":
+        click.echo(f"This is {finished.subtitle}.")
+    click.echo(finished.headline)
+    if finished.report:
+        click.echo(f"Report: {finished.report}")
+    return _EXIT_SOME_SKIPPED if finished.skipped else _EXIT_DONE
+
+
+def _given(flags: dict[str, object]) -> dict[str, object]:
+    """The flags that the user wrote. click gives None for the others."""
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _run_job(job: str, config: str | None, **flags: object) -> int:
+    module = load_job(job)
+    settings = build(module.Settings, job, config, _given(flags), JOBS)
+
+    def work(spark: SparkSession, startup_s: float) -> _Finished:
+        return execute(spark, job, settings, module.run, startup_s)
+
+    return _perform(work, job, settings.master)
+
+
+def _run_demo(job: str, config: str | None, **flags: object) -> int:
+    demo = load_job("demo")
+    settings = build(demo.Settings, "demo", config, _given(flags), JOBS)
+    body = partial(demo.run, job=load_job(job))
+
+    def work(spark: SparkSession, startup_s: float) -> _Finished:
+        return execute(spark, job, settings, body, startup_s)
+
+    return _perform(work, job, settings.master)
+
+
+def _run_pipeline(file: str, config: str | None, **flags: object) -> int:
+    pipeline = load_job("pipeline")
+    plan = pipeline.read_plan(file, _given(flags), config, _STEP_JOBS, load_job)
+    return _perform(lambda spark, _: pipeline.run(spark, plan), "pipeline", plan.settings.master)
+
+
+def _default_note(field: FieldInfo) -> str:
+    """The end of a flag's help. Where the default is None, the field's own description says what happens."""
+    if field.is_required():
+        return " [required]"
+    default = field.default
+    if isinstance(default, list):
+        default = ",".join(str(item) for item in default)
+    if default in (None, "") or isinstance(default, dict):
+        return ""
+    return f" [default: {default}]"
+
+
+def _option(name: str, field: FieldInfo) -> click.Option:
+    """A setting's flag. Every value arrives as text, so that flags and files pass through the same checks."""
+    if field.annotation in (bool, bool | None):
+        on_and_off = f"{flag(name)}/{flag('no_' + name)}"
+        return click.Option([on_and_off], default=None, help=field.description)
+    metavar = "VALUE"
+    if get_origin(field.annotation) is Literal:
+        metavar = "|".join(get_args(field.annotation))
+    return click.Option([flag(name)], metavar=metavar, help=f"{field.description}{_default_note(field)}")
+
+
+def _options(model: type[JobSettings]) -> list[click.Parameter]:
+    """The required flags, then the job's other flags, then those that every job takes."""
+    fields = model.model_fields
+    required = [name for name in fields if fields[name].is_required()]
+    common = [name for name in fields if name in JobSettings.model_fields and name not in required]
+    own = [name for name in fields if name not in required + common]
+    options: list[click.Parameter] = [_option(name, fields[name]) for name in required + own + common]
+    config_help = "Settings in TOML, or a preset's name. Flags win."
+    options.append(click.Option(["--config"], metavar="FILE", help=config_help))
+    return options
+
+
+def command_for(job: str) -> click.Command:
+    """The click command of a job in ``JOBS``, with its help and all its flags. Building it starts no Spark."""
+    module = load_job(job)
+    parameters = _options(module.Settings)
+    callback: Callable[..., int]
+    if job == "demo":
+        parameters.append(click.Argument(["job"], type=click.Choice(list(module.DEMOS)), default="match"))
+        callback = _run_demo
+    elif job == "pipeline":
+        parameters.append(click.Argument(["file"]))
+        callback = _run_pipeline
+    else:
+        callback = partial(_run_job, job)
+    return click.Command(job, callback=callback, params=parameters, help=module.__doc__)
 
 
 def _show_submit_file(context: click.Context, _: click.Parameter, asked: bool) -> None:
@@ -127,49 +198,71 @@ def _show_submit_file(context: click.Context, _: click.Parameter, asked: bool) -
         context.exit()
 
 
-class _Jobs(click.Group):
+class _JobGroup(click.Group):
     """Imports only the job that is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(JOBS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return _command(cmd_name) if cmd_name in JOBS else None
+        return command_for(cmd_name) if cmd_name in JOBS else None
+
+
+def _top_command() -> click.Command:
+    """``dsfusion`` itself."""
+    submit_file = click.Option(
+        ["--submit-file"],
+        is_flag=True,
+        is_eager=True,
+        expose_value=False,
+        callback=_show_submit_file,
+        help="Print the path of a file to give to spark-submit.",
+    )
+    group = _JobGroup(
+        "dsfusion",
+        help="Fuse many imperfect sources into one decision, and say how far to trust it.",
+        params=[submit_file],
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    return click.version_option(__version__, prog_name="dsfusion")(group)
 
 
 def invoke(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit status."""
-    group = _Jobs(
-        "dsfusion",
-        help="Fuse many imperfect sources into one decision, and say how far to trust it.",
-        params=[
-            click.Option(
-                ["--submit-file"],
-                is_flag=True,
-                is_eager=True,
-                expose_value=False,
-                callback=_show_submit_file,
-                help="Print the path of a file to give to spark-submit.",
-            )
-        ],
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-    )
     try:
-        command = click.version_option(__version__, prog_name="dsfusion")(group)
-        return command.main(list(arguments), "dsfusion", standalone_mode=False) or 0
+        return _top_command().main(list(arguments), "dsfusion", standalone_mode=False) or _EXIT_DONE
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
-        return 2
+        return _EXIT_BAD_INPUT
     except click.ClickException as error:
         error.show()
         return error.exit_code
     except click.Abort:
         click.echo("Interrupted. Nothing was written.", err=True)
-        return 1
+        return _EXIT_FAILED
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's stop tidies up as Ctrl-C does
+    """Run the ``dsfusion`` command with the arguments in ``sys.argv``, and exit.
+
+    ``dsfusion``, ``python -m dsfusion_jobs`` and ``spark-submit jobs/submit.py`` all call this. Call it from
+    the main thread: it makes SIGTERM tidy up as Ctrl-C does.
+
+    Raises
+    ------
+    SystemExit
+        Always. The status is 0 when done, 2 for a fault in the input or the settings, 3 when done with some
+        records skipped, and 1 for anything else.
+
+    Examples
+    --------
+    >>> import subprocess, sys
+    >>> program = "from dsfusion_jobs.cli import main; main()"
+    >>> done = subprocess.run([sys.executable, "-c", program, "--version"], capture_output=True, text=True)
+    >>> done.returncode, done.stdout
+    (0, 'dsfusion, version ...')
+    """
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label must not fail a finished run
     sys.exit(invoke(sys.argv[1:]))

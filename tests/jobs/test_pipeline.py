@@ -3,7 +3,7 @@ import json
 import pandas as pd
 import pytest
 
-from dsfusion_jobs.cli import JOBS, _load
+from dsfusion_jobs.cli import JOBS, load_job
 from dsfusion_jobs.pipeline.plan import read_plan
 from support.everything import write_inputs
 from support.images import glyphs, save_npz
@@ -21,7 +21,7 @@ def test_every_job_runs_once_and_again_only_when_affected(dsfusion, tmp_path):
     assert len(ran(dsfusion("pipeline", file, **flags))) == 9
     assert '<a href="qrs/report.html">' in (out / "index.html").read_text()
     for step in out.glob("*/run.json"):
-        assert {path.stem for path in step.parent.glob("*.parquet")} <= set(_load(step.parent.name).TABLES)
+        assert {path.stem for path in step.parent.glob("*.parquet")} <= set(load_job(step.parent.name).TABLES)
     assert ran(dsfusion("pipeline", file, **flags)) == []
 
     (tmp_path / "t.npz").write_bytes(b"broken")
@@ -92,7 +92,7 @@ def test_the_whole_file_is_checked_before_any_work(dsfusion, tmp_path, last, wor
 
 
 def test_the_shipped_study_is_sound():
-    assert [step.job for step in read_plan("study", {}, None, JOBS, _load).steps] == [
+    assert [step.job for step in read_plan("study", {}, None, JOBS, load_job).steps] == [
         "features",
         "compare",
         "classify",

@@ -25,6 +25,9 @@ class Settings(JobSettings):
 
 
 def run(run: Run, settings: Settings, job: ModuleType) -> None:
-    prepare = getattr(importlib.import_module(f"{__package__}.{DEMOS[run.job]}"), run.job)
-    job.run(run, job.Settings(**settings.model_dump(), **prepare(run)))
+    """Make the demo's input in scratch files, and run the module ``job`` on it."""
+    demos = importlib.import_module(f"{__package__}.{DEMOS[run.job]}")
+    make_input = getattr(demos, run.job)
+    values = settings.model_dump() | make_input(run)
+    job.run(run, job.Settings(**values))
     run.fingerprints.clear()  # of scratch files

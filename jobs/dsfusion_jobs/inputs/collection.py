@@ -1,182 +1,154 @@
-"""A collection of images or arrays: the driver lists it, and the executors load it in blocks."""
+"""A listed collection of images or arrays, loaded in blocks on the executors."""
 
 import io
 import math
-from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from pyspark import RDD
 
-from dsfusion_core import InputError
 from dsfusion_core.matching.arrays import check_arrays
-from dsfusion_jobs.formats.images.arrays import check_unpacked, open_array, open_zip
+from dsfusion_jobs.formats.images.arrays import open_zip
 from dsfusion_jobs.formats.images.block import Block
-from dsfusion_jobs.formats.images.decoding import MOST_FILE_BYTES, conform, decode
+from dsfusion_jobs.formats.images.collection import ArrayCollection, ImageCollection, ListedCollection
+from dsfusion_jobs.formats.images.decoding import conform, decode
 from dsfusion_jobs.runtime.fetch import fetch
 from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.storage.files import File, Storage
+from dsfusion_jobs.storage.files import File
 
+# Bounds on the memory of a block and of a task. All chosen by hand.
 _BLOCK_BYTES = 4 << 20
 _BLOCK_ITEMS = 2048
 _BLOCKS_PER_TASK = 4
 
 
+def _in_one_shape(
+    block: Block, named: Iterable[tuple[np.ndarray, str]], shape: tuple[int, ...]
+) -> tuple[Block, int]:
+    """The block with these (array, name for messages) in it, and how many of them were resized."""
+    arrays = []
+    resized = 0
+    for array, where in named:
+        if array.ndim == 2 and len(shape) == 2 and array.shape != shape:
+            resized += 1
+        arrays.append(conform(array, shape, where))
+    return replace(block, arrays=np.stack(arrays)), resized
+
+
 @dataclass(frozen=True)
-class _Plan:
-    """A block less its arrays, which are one NPY file if ``wheres`` is None, and else one file each."""
+class _StackToLoad:
+    """A block whose arrays arrive as one NPY file. ``where`` names the input, for messages."""
 
     block: Block
     where: str
-    wheres: list[str] | None = None
+
+    def load(self, contents: list[bytes], shape: tuple[int, ...]) -> tuple[Block, int]:
+        stack = np.load(io.BytesIO(contents[0]), allow_pickle=False)
+        stack = check_arrays(stack, self.where, self.block.index)
+        if stack.shape[1:] == shape:
+            return replace(self.block, arrays=stack), 0
+        return _in_one_shape(self.block, [(array, self.where) for array in stack], shape)
+
+
+@dataclass(frozen=True)
+class _ImagesToLoad:
+    """A block whose images arrive as a file each; or, given ``packed_sizes``, end to end in one file."""
+
+    block: Block
+    wheres: list[str]
     packed_sizes: list[int] | None = None
 
+    def _decoded(self, contents: list[bytes]) -> Iterator[tuple[np.ndarray, str]]:
+        for content, where in zip(contents, self.wheres, strict=True):
+            stack_of_one = check_arrays(decode(content, where)[None], where)
+            yield stack_of_one[0], where
 
-def _load(plan: _Plan, contents: list[bytes], shape: tuple[int, ...]) -> tuple[Block, int]:
-    """The block, and how many of its arrays were resized."""
-    if plan.wheres is None:
-        stack = check_arrays(
-            np.load(io.BytesIO(contents[0]), allow_pickle=False), plan.where, plan.block.index
-        )
-        if stack.shape[1:] == shape:
-            return replace(plan.block, arrays=stack), 0
-        named: Iterator[tuple[np.ndarray, str]] = ((array, plan.where) for array in stack)
-    else:
-        if plan.packed_sizes is not None:
+    def load(self, contents: list[bytes], shape: tuple[int, ...]) -> tuple[Block, int]:
+        if self.packed_sizes is not None:
             packed = io.BytesIO(contents[0])
-            contents = [packed.read(size) for size in plan.packed_sizes]
-        named = (
-            (check_arrays(decode(content, where)[None], where)[0], where)
-            for content, where in zip(contents, plan.wheres, strict=True)
-        )
-    arrays, resized = [], 0
-    for array, where in named:
-        resized += array.ndim == 2 == len(shape) and array.shape != shape
-        arrays.append(conform(array, shape, where))
-    return replace(plan.block, arrays=np.stack(arrays)), resized
+            contents = [packed.read(size) for size in self.packed_sizes]
+        return _in_one_shape(self.block, self._decoded(contents), shape)
 
 
-class Collection(ABC):
-    """``names``, ``labels`` and ``sources`` hold text for each item, where they are known."""
+_BlockPlan = tuple[_StackToLoad | _ImagesToLoad, list[File]]
+"""A block that is still to be loaded, and the files that it needs."""
 
-    def __init__(self, storage: Storage, path: str, count: int, files: list[File]) -> None:
-        if count == 0:
-            raise InputError(
-                f"{path} holds no images. Give a folder, archive, manifest or array file that does."
-            )
-        self.storage, self.path, self.count, self.files = storage, path, count, files
-        self.names: np.ndarray | None = None
-        self.labels: np.ndarray | None = None
-        self.sources: np.ndarray | None = None
 
-    @abstractmethod
-    def usual_shape(self) -> tuple[int, ...]: ...
+def _plan_stacks(
+    run: Run, listed: ArrayCollection, keep: np.ndarray, most_items: int
+) -> Iterator[_BlockPlan]:
+    """The driver cuts the stack into scratch files, as gzip cannot be split."""
+    for index, arrays in listed.stacks(keep, most_items, _BLOCK_BYTES):
+        content = io.BytesIO()
+        np.save(content, arrays, allow_pickle=False)
+        yield _StackToLoad(listed.empty_block(index), listed.path), [run.spool(content.getbuffer())]
 
-    @abstractmethod
-    def _plans(self, run: Run, keep: np.ndarray, most: int) -> Iterator[tuple[_Plan, list[File]]]: ...
 
-    def _block(self, index: np.ndarray) -> Block:
-        known = (
-            None if values is None else values[index] for values in (self.names, self.labels, self.sources)
-        )
-        return Block(index, np.empty(0), *known)
+def _plan_images(
+    run: Run, listed: ImageCollection, keep: np.ndarray, most_items: int
+) -> Iterator[_BlockPlan]:
+    """Executors read loose images themselves. The driver unpacks an archive into scratch files."""
+
+    def to_load(items: list[int]) -> _ImagesToLoad:
+        return _ImagesToLoad(listed.empty_block(np.array(items)), [listed.where(item) for item in items])
+
+    batches = listed.batches(keep, most_items, _BLOCK_BYTES)
+    if not listed.zipped:
+        for items in batches:
+            yield to_load(items), [listed.members[item] for item in items]
+        return
+    with open_zip(listed.storage, listed.path) as archive:
+        for items in batches:
+            contents = [archive.read(listed.members[item].path) for item in items]
+            sizes = [len(content) for content in contents]
+            yield replace(to_load(items), packed_sizes=sizes), [run.spool(b"".join(contents))]
+
+
+class Collection:
+    """Templates or candidates that a run can load. The attributes are those of the ``ListedCollection``."""
+
+    def __init__(self, listed: ListedCollection) -> None:
+        self._listed = listed
+        self.path = listed.path
+        self.count = listed.count
+        self.names = listed.names
+        self.labels = listed.labels
+        self.sources = listed.sources
+
+    def usual_shape(self) -> tuple[int, ...]:
+        """The shape that most items have."""
+        return self._listed.usual_shape()
+
+    def _plan(self, run: Run, keep: np.ndarray, most_items: int) -> Iterator[_BlockPlan]:
+        if isinstance(self._listed, ArrayCollection):
+            return _plan_stacks(run, self._listed, keep, most_items)
+        assert isinstance(self._listed, ImageCollection)
+        return _plan_images(run, self._listed, keep, most_items)
 
     def load(
         self, run: Run, shape: tuple[int, ...], what: str, keep: np.ndarray | None = None
     ) -> "RDD[Block]":
-        """The items where ``keep`` is true, in order and in one shape, checked and kept on the executors."""
-        keep = np.ones(self.count, bool) if keep is None else keep
-        plans = list(self._plans(run, keep, min(_BLOCK_ITEMS, max(1, _BLOCK_BYTES // math.prod(shape)))))
+        """The items where ``keep`` is true, in order and in one shape, checked and kept on the executors.
+
+        ``what`` names them in the run's counts and warnings: "templates" or "candidates".
+        """
+        if keep is None:
+            keep = np.ones(self.count, bool)
+        most_items = min(_BLOCK_ITEMS, max(1, _BLOCK_BYTES // math.prod(shape)))
+        plans = list(self._plan(run, keep, most_items))
+
+        def load_block(fetched: tuple[_StackToLoad | _ImagesToLoad, list[bytes]]) -> tuple[Block, int]:
+            to_load, contents = fetched
+            return to_load.load(contents, shape)
+
+        # Whole waves of tasks, so that no core idles at the end.
         cores = run.spark.sparkContext.defaultParallelism
         partitions = cores * math.ceil(len(plans) / _BLOCKS_PER_TASK / cores)
-        loaded = run.keep(
-            fetch(run.spark, plans, partitions).map(lambda pair: _load(pair[0], pair[1], shape))
-        )
-        if resized := loaded.values().sum():
+        loaded = run.keep(fetch(run.spark, plans, partitions).map(load_block))
+
+        resized = loaded.values().sum()
+        if resized:
             run.warn(f"Resized {resized:,} of the {keep.sum():,} {what} to {shape[1]} x {shape[0]} pixels.")
         run.counts |= {what: int(keep.sum()), f"{what}_resized": int(resized)}
         return loaded.keys()
-
-
-class ArrayCollection(Collection):
-    """One stack of arrays in an IDX, NPY or NPZ file. The driver cuts it up, as gzip cannot be split."""
-
-    def __init__(self, storage: Storage, path: str, member: str | None = None) -> None:
-        with open_array(storage, path, member) as stream:
-            self._shape, self._member = stream.shape, member
-        if len(self._shape) < 2:
-            raise InputError(
-                f"{path} holds an array of shape {self._shape}, as labels are. Give (images, ...) here."
-            )
-        super().__init__(storage, path, self._shape[0], [storage.file(path)])
-
-    def usual_shape(self) -> tuple[int, ...]:
-        return tuple(n for n in self._shape[1:] if n != 1) or (1,)
-
-    def _plans(self, run: Run, keep: np.ndarray, most: int) -> Iterator[tuple[_Plan, list[File]]]:
-        with open_array(self.storage, self.path, self._member) as stream:
-            each = max(1, math.prod(self._shape[1:]) * stream.dtype.itemsize)
-            for start, arrays in stream.blocks(min(most, max(1, _BLOCK_BYTES // each))):
-                rows = np.flatnonzero(keep[start : start + len(arrays)])
-                if len(rows):
-                    content = io.BytesIO()
-                    np.save(content, arrays[rows], allow_pickle=False)
-                    yield _Plan(self._block(start + rows), self.path), [run.spool(content.getbuffer())]
-
-
-class ImageCollection(Collection):
-    """One file for each item: ``members``, which are inside the archive at ``path`` if it is ``zipped``."""
-
-    def __init__(
-        self, storage: Storage, path: str, members: list[File], names: list[str], zipped: bool = False
-    ):
-        super().__init__(storage, path, len(members), [storage.file(path)] if zipped else members)
-        self._members, self._zipped, self.names = members, zipped, np.array(names, str)
-        largest = max(range(self.count), key=lambda k: members[k].size)
-        check_unpacked(self._where(largest), members[largest].size, MOST_FILE_BYTES)
-
-    def _where(self, item: int) -> str:
-        return f"{self.path}: {self._members[item].path}" if self._zipped else self._members[item].path
-
-    def arrays(self, items: list[int]) -> Iterator[np.ndarray]:
-        """A few items, decoded on the driver."""
-        if self._zipped:
-            with open_zip(self.storage, self.path) as archive:
-                yield from (decode(archive.read(self._members[k].path), self._where(k)) for k in items)
-        else:
-            yield from (decode(self.storage.read(self._members[k].path), self._where(k)) for k in items)
-
-    def usual_shape(self) -> tuple[int, ...]:
-        """The commonest shape in an even sample, and the smaller of two that tie."""
-        items = np.unique(np.linspace(0, self.count - 1, 51).astype(int)).tolist()
-        shapes = Counter(array.shape for array in self.arrays(items))
-        return max(shapes, key=lambda shape: (shapes[shape], -math.prod(shape)))
-
-    def _runs(self, keep: np.ndarray, most: int) -> Iterator[list[int]]:
-        items, size = list[int](), 0
-        for item in np.flatnonzero(keep).tolist():
-            items.append(item)
-            size += self._members[item].size
-            if len(items) == most or size >= _BLOCK_BYTES:
-                yield items
-                items, size = [], 0
-        if items:
-            yield items
-
-    def _plans(self, run: Run, keep: np.ndarray, most: int) -> Iterator[tuple[_Plan, list[File]]]:
-        plans = (
-            (
-                _Plan(self._block(np.array(items)), self.path, [*map(self._where, items)]),
-                [self._members[k] for k in items],
-            )
-            for items in self._runs(keep, most)
-        )
-        if not self._zipped:
-            yield from plans
-            return
-        with open_zip(self.storage, self.path) as archive:
-            for plan, members in plans:
-                contents = [archive.read(member.path) for member in members]
-                yield replace(plan, packed_sizes=[*map(len, contents)]), [run.spool(b"".join(contents))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -9,85 +10,126 @@ import pyarrow.parquet as pq
 from pyspark import RDD
 
 from dsfusion_jobs.formats.tables.dialect import Dialect, check_required
+from dsfusion_jobs.formats.tables.parsing import parse
 from dsfusion_jobs.formats.tables.reader import (
-    Table,
     is_parquet,
     open_text,
     parquet_faults,
-    parse,
+    read_whole_lines,
     table_files,
 )
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import from_bytes, to_bytes
 from dsfusion_jobs.runtime.fetch import fetch
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.storage.files import File
 
+# Bounds on the memory of a block and of a task. All chosen by hand.
 _BLOCK_BYTES = 4 << 20
 _BLOCK_CELLS = 1 << 20
 _WHOLE_PARQUET_BYTES = 8 << 20
 _LONGEST_QUOTE_LINES = 1_000
+_BLOCKS_PER_TASK = 4
+
+
+def _parquet_blocks(
+    file: pq.ParquetFile, path: str, required: Sequence[str]
+) -> Iterator[tuple[int, pa.Table]]:
+    """Blocks of rows, each with the number of its first row, from 1."""
+    check_required(path, file.schema_arrow.names, required)
+    rows_per_block = max(1, _BLOCK_CELLS // len(file.schema_arrow))
+    first_row = 1
+    for batch in file.iter_batches(rows_per_block, use_threads=False):
+        yield first_row, pa.table(batch)
+        first_row += len(batch)
+
+
+def _numbered(path: str, rows: pa.Table, first_row: int) -> Table:
+    return Table(path, rows, first_row + np.arange(len(rows)), "row")
 
 
 @dataclass(frozen=True)
-class _Piece:
-    """Lines of text in a dialect; or Arrow rows from ``first`` on; or, with neither, a whole Parquet file."""
+class _TextLines:
+    """Whole lines that the driver cut from a text file."""
 
     path: str
-    first: int | None = None
-    dialect: Dialect | None = None
+    first_line: int
+    dialect: Dialect
+
+    def tables(self, content: bytes) -> Iterator[Table]:
+        yield parse(content.decode(), self.dialect, self.path, self.first_line)
 
 
-def _batches(file: pq.ParquetFile, path: str, required: Sequence[str]) -> Iterator[tuple[int, pa.Table]]:
-    check_required(path, file.schema_arrow.names, required)
-    first = 1
-    for batch in file.iter_batches(max(1, _BLOCK_CELLS // len(file.schema_arrow)), use_threads=False):
-        yield first, pa.table(batch)
-        first += len(batch)
+@dataclass(frozen=True)
+class _ArrowRows:
+    """Rows that the driver cut from a large Parquet file."""
+
+    path: str
+    first_row: int
+
+    def tables(self, content: bytes) -> Iterator[Table]:
+        with parquet_faults(self.path):
+            yield _numbered(self.path, from_bytes(content), self.first_row)
 
 
-def _pieces(
+@dataclass(frozen=True)
+class _WholeParquet:
+    """A Parquet file that is small enough for one task."""
+
+    path: str
+    required: Sequence[str]
+
+    def tables(self, content: bytes) -> Iterator[Table]:
+        with parquet_faults(self.path):
+            file = pq.ParquetFile(pa.BufferReader(content))
+            for first_row, rows in _parquet_blocks(file, self.path, self.required):
+                yield _numbered(self.path, rows, first_row)
+
+
+_TablePart = _TextLines | _ArrowRows | _WholeParquet
+
+
+def _read_text_block(text: TextIO) -> str:
+    """About a block of whole lines, and more if those end inside a quoted cell."""
+    lines = [read_whole_lines(text, _BLOCK_BYTES)]
+    quotes = lines[0].count('"')
+    while quotes % 2 == 1 and len(lines) <= _LONGEST_QUOTE_LINES:
+        lines.append(text.readline())
+        quotes += lines[-1].count('"')
+    return "".join(lines)
+
+
+def _plan(
     run: Run, file: File, required: Sequence[str], header: bool
-) -> Iterator[tuple[_Piece, list[File]]]:
+) -> Iterator[tuple[_TablePart, list[File]]]:
     """Large files are cut by the driver: in text, only a reader that starts at the top knows its line."""
     if not is_parquet(run.storage, file.path):
         with open_text(run.storage, file.path, required, header) as (text, dialect):
             line = dialect.lines_before_data + 1
-            while lines := text.read(_BLOCK_BYTES) + text.readline():
-                quotes, more = lines.count('"'), list[str]()
-                while quotes % 2 and len(more) < _LONGEST_QUOTE_LINES:
-                    more.append(text.readline())
-                    quotes += more[-1].count('"')
-                lines += "".join(more)
-                yield _Piece(file.path, line, dialect), [run.spool(lines.encode())]
+            while lines := _read_text_block(text):
+                yield _TextLines(file.path, line, dialect), [run.spool(lines.encode())]
                 line += lines.count("\n")
     elif file.size <= _WHOLE_PARQUET_BYTES:
-        yield _Piece(file.path), [file]
+        yield _WholeParquet(file.path, required), [file]
     else:
         with parquet_faults(file.path), run.storage.open(file.path) as stream:
-            for first, rows in _batches(pq.ParquetFile(stream), file.path, required):
-                yield _Piece(file.path, first), [run.spool(to_bytes(rows))]
+            for first_row, rows in _parquet_blocks(pq.ParquetFile(stream), file.path, required):
+                yield _ArrowRows(file.path, first_row), [run.spool(to_bytes(rows))]
 
 
-def _parse(piece: _Piece, content: bytes, required: Sequence[str]) -> Iterator[Table]:
-    if piece.dialect is not None and piece.first is not None:
-        yield parse(content.decode(), piece.dialect, piece.path, piece.first)
-        return
-    with parquet_faults(piece.path):
-        if piece.first is None:
-            found = _batches(pq.ParquetFile(pa.BufferReader(content)), piece.path, required)
-        else:
-            found = iter([(piece.first, from_bytes(content))])
-        for first, rows in found:
-            yield Table(piece.path, rows, first + np.arange(len(rows)), "row")
+def _parse_part(fetched: tuple[_TablePart, list[bytes]]) -> Iterator[Table]:
+    part, contents = fetched
+    return part.tables(contents[0])
 
 
 def read_spread(run: Run, paths: Sequence[str], required: Sequence[str], header: bool = True) -> "RDD[Table]":
-    """The rows of files, or of folders of them, in order."""
-    plans = []
+    """The rows of files, or of folders of them, in order. Each file must have the ``required`` columns."""
+    parts: list[tuple[_TablePart, list[File]]] = []
     for path in paths:
         files = table_files(run.storage, path)
         run.fingerprint(path, files)
-        plans += [plan for file in files for plan in _pieces(run, file, required, header)]
+        for file in files:
+            parts.extend(_plan(run, file, required, header))
     cores = run.spark.sparkContext.defaultParallelism
-    pieces = fetch(run.spark, plans, cores * max(1, len(plans) // (4 * cores)))
-    return pieces.flatMap(lambda pair: _parse(pair[0], pair[1][0], required))
+    waves = max(1, len(parts) // (_BLOCKS_PER_TASK * cores))
+    return fetch(run.spark, parts, cores * waves).flatMap(_parse_part)

@@ -6,133 +6,162 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import PurePath
 from types import ModuleType
-from typing import Annotated, Any
-
-from pydantic import BeforeValidator, Field
+from typing import Any
 
 from dsfusion_core.foundation.errors import InputError, listing, suggestion
+from dsfusion_jobs.pipeline.settings import Settings
 from dsfusion_jobs.runtime.settings import (
-    INPUT,
     JobSettings,
     checked,
+    flag,
     known_keys,
-    pairs,
     read_config,
     stored_settings,
 )
 
-_OF_THE_FILE = ("out", "seed", "partitions", "master")
+# The keys that may stand at the top of the file, those that the steps inherit, and those that no step may set.
+_TOP_KEYS = ("out", "seed", "partitions", "master", "values", "steps")
+_INHERITED_KEYS = ("seed", "partitions")
+_KEYS_BARRED_IN_STEPS = ("out", "master", "overwrite")
+# {NAME}, or {NAME:FORMAT} for a date.
+_PLACEHOLDER = re.compile(r"\{(?P<name>\w+)(?::(?P<format>[^{}]*))?\}")
+_STEP_NAME = re.compile(r"[^\W_][\w-]*")
 
 
-class Settings(JobSettings):
-    out: str | None = Field(
-        None, min_length=1, description="Folder for the steps' folders. [default: the file's, or runs/NAME]"
-    )
-    overwrite: bool = Field(False, description="Run every step, changed or not.")
-    run_date: date | None = Field(
-        None, description="Fills {run_date} in the file, as YYYY-MM-DD. [default: today]"
-    )
-    set: Annotated[dict[str, str], BeforeValidator(pairs)] = Field(
-        {}, description="Other values for the file's [values], as NAME=VALUE,NAME=VALUE."
-    )
-    dry_run: bool = Field(False, description="Check the file and say which steps would run.")
+def is_reference(path: str) -> bool:
+    """Whether an input names an earlier step's folder, as ``@STEP``, or its table, as ``@STEP/TABLE``."""
+    return path.startswith("@")
+
+
+def _split_reference(reference: str) -> tuple[str, str]:
+    """The step, and the table or empty text."""
+    step, _, table = reference.removeprefix("@").partition("/")
+    return step, table
 
 
 @dataclass(frozen=True)
 class Step:
-    """``values`` are the settings as written, in which an input may be ``@STEP`` or ``@STEP/TABLE``."""
+    """A job with its settings as ``written`` in the file. ``needs`` names the steps that its inputs refer to."""
 
     name: str
     job: str
     module: ModuleType
-    values: dict[str, Any]
+    written: JobSettings
     needs: list[str]
 
     def settings(self, out: str) -> JobSettings:
-        def resolved(path: str) -> str:
-            step, _, table = path[1:].partition("/")
-            return path if not path.startswith("@") else f"{out}/{step}" + f"/{table}.parquet" * bool(table)
+        """The settings to run with, in a pipeline whose folder is ``out``."""
 
-        given = self.module.Settings(**self.values)
-        inputs = {
-            name: list(map(resolved, paths)) if isinstance(paths, list) else resolved(paths)
-            for name, paths in given.inputs().items()
-        }
-        return given.model_copy(update=inputs | {"out": f"{out}/{self.name}", "overwrite": True})
+        def resolve(_: str, path: str) -> str:
+            if not is_reference(path):
+                return path
+            step, table = _split_reference(path)
+            return f"{out}/{step}/{table}.parquet" if table else f"{out}/{step}"
+
+        resolved = self.written.with_inputs(resolve)
+        return resolved.model_copy(update={"out": f"{out}/{self.name}", "overwrite": True})
 
 
 @dataclass(frozen=True)
-class Plan:
+class PipelinePlan:
+    """A checked pipeline. Its name is the stem of its file."""
+
     name: str
     settings: Settings
     steps: list[Step]
 
 
 def _filled(value: Any, known: dict[str, Any], where: str) -> Any:
-    def fill(found: re.Match) -> str:
-        if found[1] not in known:
-            raise InputError(f"{where}: {found[0]} has no value. {suggestion(found[1], list(known))}")
-        return (
-            format(known[found[1]], found[2] or "")
-            if isinstance(known[found[1]], date)
-            else str(known[found[1]])
-        )
+    """A TOML value with the placeholders in all its text filled in."""
+
+    def fill(placeholder: re.Match[str]) -> str:
+        name = placeholder["name"]
+        if name not in known:
+            raise InputError(f"{where}: {placeholder[0]} has no value. {suggestion(name, list(known))}")
+        if isinstance(known[name], date):
+            return format(known[name], placeholder["format"] or "")
+        return str(known[name])
 
     if isinstance(value, dict):
         return {name: _filled(item, known, where) for name, item in value.items()}
     if isinstance(value, list):
         return [_filled(item, known, where) for item in value]
-    return re.sub(r"\{(\w+)(?::([^{}]*))?\}", fill, value) if isinstance(value, str) else value
+    if isinstance(value, str):
+        return _PLACEHOLDER.sub(fill, value)
+    return value
 
 
-def _step(
+def _referred_step(setting: str, reference: str, earlier: dict[str, Step], where: str) -> str:
+    """The name of the step that a reference means, once it is sure that the step writes what is asked for."""
+    name, table = _split_reference(reference)
+    if name not in earlier:
+        raise InputError(
+            f"{where}: {reference} is not an earlier step. Those are {listing(earlier) or 'none'}."
+        )
+    step = earlier[name]
+    means_saved_model = setting == "model" and not table
+    if table not in step.module.TABLES and not means_saved_model:
+        raise InputError(
+            f"{where}: {name} writes no table {table!r}. {suggestion(table, step.module.TABLES)}"
+        )
+    wanted = table or "model"
+    if lacking := step.written.unwritten().get(wanted):
+        raise InputError(f"{where}: {name} writes no {wanted} unless {lacking} is set.")
+    return name
+
+
+def _read_step(
     name: str,
     table: Any,
-    earlier: list[Step],
-    shared: dict[str, Any],
-    file: str,
+    where: str,
+    inherited: dict[str, Any],
+    earlier: dict[str, Step],
     jobs: Collection[str],
     load: Callable[[str], ModuleType],
 ) -> Step:
-    where = f"{file}, step {name}"
-    if not re.fullmatch(r"[^\W_][\w-]*", name) or not isinstance(table, dict):
+    """A step's own keys win over those that it inherits, and those over its ``config``."""
+    if not _STEP_NAME.fullmatch(name) or not isinstance(table, dict):
         raise InputError(
             f"{where}: write each step as [steps.NAME], with a name of letters, digits, - and _."
         )
-    job, config = str(table.pop("job", name)), table.pop("config", None)
+    job = str(table.pop("job", name))
+    config = table.pop("config", None)
     if job not in jobs:
         raise InputError(
             f"{where}: there is no job {job!r}. {suggestion(job, list(jobs))} The key job names it."
         )
-    model = (module := load(job)).Settings
-    own = known_keys(model, table, where)
-    if barred := [key for key in ("out", "master", "overwrite") if key in own]:
-        raise InputError(f"{where}: {barred[0]} belongs to the pipeline, not to a step. Remove it.")
-    values = ({} if config is None else stored_settings(model, job, str(config), jobs)) | shared | own
+    module = load(job)
+    own = known_keys(module.Settings, table, where)
+    for key in _KEYS_BARRED_IN_STEPS:
+        if key in own:
+            raise InputError(f"{where}: {key} belongs to the pipeline, not to a step. Remove it.")
+    stored = {} if config is None else stored_settings(module.Settings, job, str(config), jobs)
     try:
-        given = checked(model, values, job)
+        written = checked(module.Settings, stored | inherited | own, job)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    needs, tables = [], {step.name: step.module.TABLES for step in earlier}
-    unwritten = {step.name: step.module.Settings(**step.values).unwritten() for step in earlier}
-    for key, paths in given:
-        for path in paths if isinstance(paths, list) else [paths]:
-            if INPUT in model.model_fields[key].metadata and str(path).startswith("@"):
-                step, _, wanted = path[1:].partition("/")
-                if step not in tables:
-                    raise InputError(
-                        f"{where}: {path} is not an earlier step. Those are {listing(tables) or 'none'}."
-                    )
-                if wanted not in tables[step] and (wanted or key != "model"):
-                    raise InputError(
-                        f"{where}: {step} writes no table {wanted!r}. {suggestion(wanted, tables[step])}"
-                    )
-                if setting := unwritten[step].get(wanted or "model"):
-                    raise InputError(
-                        f"{where}: {step} writes no {wanted or 'model'} unless {setting} is set."
-                    )
-                needs.append(step)
-    return Step(name, job, module, values, needs)
+
+    needs = []
+    for setting, path in written.input_paths():
+        if is_reference(path):
+            needs.append(_referred_step(setting, path, earlier, where))
+    return Step(name, job, module, written, needs)
+
+
+def _check_outline(file: str, content: dict[str, Any], set_names: Collection[str]) -> None:
+    """The file has steps, no unknown key at its top, and a value for each name in ``--set``."""
+    for key in content:
+        if key not in _TOP_KEYS:
+            raise InputError(f"{file}: unknown key {key!r}. {suggestion(key, list(_TOP_KEYS))}")
+    steps = content.get("steps")
+    values = content.get("values", {})
+    if not isinstance(steps, dict) or not steps or not isinstance(values, dict):
+        raise InputError(f"{file} has no steps. Write each as [steps.NAME], with its job's settings below.")
+    for name in set_names:
+        if name not in values:
+            raise InputError(
+                f"--set: {file} has no value {name!r}. Its [values] are {listing(values) or 'empty'}."
+            )
 
 
 def read_plan(
@@ -141,39 +170,34 @@ def read_plan(
     config: str | None,
     jobs: Collection[str],
     load: Callable[[str], ModuleType],
-) -> Plan:
-    """Flags win over ``config``, and that over the top of the pipeline's file."""
-    flags = (stored_settings(Settings, "pipeline", config, jobs) if config else {}) | flags
-    table, given = (
-        read_config(file),
-        checked(Settings, flags, "pipeline", lambda name: "--" + name.replace("_", "-")),
-    )
-    if strange := [key for key in table if key not in (*_OF_THE_FILE, "values", "steps")]:
-        raise InputError(
-            f"{file}: unknown key {strange[0]!r}. {suggestion(strange[0], [*_OF_THE_FILE, 'values', 'steps'])}"
-        )
-    values, steps = table.pop("values", {}), table.pop("steps", None)
-    if not isinstance(steps, dict) or not steps or not isinstance(values, dict):
-        raise InputError(f"{file} has no steps. Write each as [steps.NAME], with its job's settings below.")
-    if strange := [name for name in given.set if name not in values]:
-        raise InputError(
-            f"--set: {file} has no value {strange[0]!r}. Its [values] are {listing(values) or 'empty'}."
-        )
+) -> PipelinePlan:
+    """Read and check a pipeline's file. Flags win over ``config``, and that over the top of the file.
+
+    ``jobs`` names the jobs that a step may run, and ``load`` gives the module of each.
+    """
+    if config:
+        flags = stored_settings(Settings, "pipeline", config, jobs) | flags
+    content = read_config(file)
+    given = checked(Settings, flags, "pipeline", flag)
+    _check_outline(file, content, given.set)
+    values = content.pop("values", {})
+    step_tables = content.pop("steps")
+
+    # The placeholders' values, which may themselves use the date.
     dated = {"run_date": given.run_date or date.today()}
     known = _filled(values | given.set, dated, file) | dated
-    top = (
-        {"out": f"runs/{PurePath(file).stem}"}
-        | table
-        | {name: value for name, value in flags.items() if name != "set"}
-        | dated
-    )
-    settings = checked(
-        Settings, _filled(top, known, file) | {"set": given.set}, "pipeline", lambda name: f"{file}: {name}"
-    )
-    shared: dict[str, Any] = {name: getattr(settings, name) for name in ("seed", "partitions") if name in top}
-    found: list[Step] = []
-    for name, step in steps.items():
-        found.append(
-            _step(name, _filled(step, known, f"{file}, step {name}"), found, shared, file, jobs, load)
-        )
-    return Plan(PurePath(file).stem, settings, found)
+
+    # The pipeline's own settings.
+    pipeline_name = PurePath(file).stem
+    top = {"out": f"runs/{pipeline_name}"} | content | flags | dated
+    top.pop("set", None)  # its values are filled in above
+    filled_top = _filled(top, known, file) | {"set": given.set}
+    settings = checked(Settings, filled_top, "pipeline", lambda name: f"{file}: {name}")
+
+    # The steps, each of which may refer to those before it.
+    inherited = {key: getattr(settings, key) for key in _INHERITED_KEYS if key in top}
+    steps: dict[str, Step] = {}
+    for name, table in step_tables.items():
+        where = f"{file}, step {name}"
+        steps[name] = _read_step(name, _filled(table, known, where), where, inherited, steps, jobs, load)
+    return PipelinePlan(pipeline_name, settings, list(steps.values()))

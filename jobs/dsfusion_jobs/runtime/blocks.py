@@ -1,7 +1,7 @@
 """Tables on Spark as RDDs of Arrow blocks: routing them by key, and passing to and from DataFrames."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -11,30 +11,47 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from dsfusion_core.foundation.compiled import compiled
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+TableLike: TypeAlias = "pa.Table | pd.DataFrame"
+
+# The published constants of the 64-bit FNV-1a hash, and of the mixer that ends SplitMix64.
+_FNV_OFFSET_BASIS = np.uint64(0xCBF29CE484222325)
+_FNV_PRIME = np.uint64(0x100000001B3)
+_MIX_FIRST = np.uint64(0xBF58476D1CE4E5B9)
+_MIX_SECOND = np.uint64(0x94D049BB133111EB)
+# Bounds the size of a batch that passes through the JVM. Chosen by hand.
+_BATCH_ROWS = 50_000
+# A DataFrame in which each row holds a whole serialised batch.
+_PACKED_SCHEMA = "block binary"
+
 
 @compiled
 def _hash_bytes(content: np.ndarray, offsets: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    out = np.empty(len(offsets) - 1, np.uint64)
-    for row in range(len(out)):
-        h = seeds[row] ^ np.uint64(0xCBF29CE484222325)
-        for k in range(offsets[row], offsets[row + 1]):
-            h = (h ^ np.uint64(content[k])) * np.uint64(0x100000001B3)
-        h = (h ^ (h >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        h = (h ^ (h >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        out[row] = h ^ (h >> np.uint64(31))
-    return out
+    """A uint64 for each row, whose bytes are ``content[offsets[row] : offsets[row + 1]]``."""
+    hashes = np.empty(len(offsets) - 1, np.uint64)
+    for row in range(len(hashes)):
+        # FNV-1a takes in the bytes.
+        state = seeds[row] ^ _FNV_OFFSET_BASIS
+        for position in range(offsets[row], offsets[row + 1]):
+            state = (state ^ np.uint64(content[position])) * _FNV_PRIME
+        # The mixer makes every bit depend on all the others.
+        state = (state ^ (state >> np.uint64(30))) * _MIX_FIRST
+        state = (state ^ (state >> np.uint64(27))) * _MIX_SECOND
+        hashes[row] = state ^ (state >> np.uint64(31))
+    return hashes
 
 
-def as_arrow(rows: Any) -> pa.Table:
+def as_arrow(rows: TableLike) -> pa.Table:
     """From an Arrow table or a pandas frame, whose NaN become null."""
-    return (
-        rows
-        if isinstance(rows, pa.Table)
-        else pa.Table.from_pandas(rows, preserve_index=False).replace_schema_metadata()
-    )
+    if isinstance(rows, pa.Table):
+        return rows
+    return pa.Table.from_pandas(rows, preserve_index=False).replace_schema_metadata()
 
 
 def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """The column in one contiguous array."""
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
@@ -43,21 +60,27 @@ def hash_text(column: pa.Array | pa.ChunkedArray, seeds: np.ndarray | int = 0) -
     strings = flat(column).cast(pa.string())
     if len(strings) == 0:
         return np.empty(0, np.int64)
-    _, offsets, content = strings.buffers()
-    ends = np.frombuffer(offsets, np.int32)[strings.offset : strings.offset + len(strings) + 1].copy()
-    starts = np.broadcast_to(np.asarray(seeds, np.int64), len(strings)).copy().view(np.uint64)
-    return _hash_bytes(np.frombuffer(content or b"", np.uint8).copy(), ends, starts).view(np.int64)
+    # Arrow keeps all the text in one buffer, and where each string starts in another.
+    # The copies are writable, so that Numba needs only one compiled version.
+    _, offset_buffer, text_buffer = strings.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int32)[
+        strings.offset : strings.offset + len(strings) + 1
+    ].copy()
+    content = np.frombuffer(text_buffer or b"", np.uint8).copy()
+    row_seeds = np.broadcast_to(np.asarray(seeds, np.int64), len(strings)).copy()
+    return _hash_bytes(content, offsets, row_seeds.view(np.uint64)).view(np.int64)
 
 
 def split_by(table: pa.Table, places: np.ndarray) -> Iterator[tuple[int, pa.Table]]:
     """The rows for each place, copied, since pickling a slice would send the whole table."""
     order = np.argsort(places, kind="stable")
-    found, firsts = np.unique(places[order], return_index=True)
-    for place, rows in zip(found.tolist(), np.split(order, firsts[1:]), strict=False):
+    distinct, starts = np.unique(places[order], return_index=True)
+    for place, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=False):
         yield place, table.take(rows)
 
 
 def to_bytes(table: pa.Table | pa.RecordBatch) -> bytes:
+    """In Arrow's stream format, which ``from_bytes`` reads."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write(table)
@@ -69,18 +92,26 @@ def from_bytes(content: bytes) -> pa.Table:
 
 
 def to_frame(spark: SparkSession, blocks: "RDD[pa.Table]", schema: pa.Schema) -> DataFrame:
+    """A DataFrame of the blocks' rows. They cross to the JVM as whole batches, not row by row."""
+
+    def pack(table: pa.Table) -> Iterator[tuple[bytes]]:
+        for batch in table.to_batches(_BATCH_ROWS):
+            yield (to_bytes(batch),)
+
     def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             for content in batch.column(0):
-                yield from from_bytes(content.as_py()).to_batches(50_000)
+                yield from from_bytes(content.as_py()).to_batches(_BATCH_ROWS)
 
-    packed = blocks.flatMap(lambda table: ((to_bytes(batch),) for batch in table.to_batches(50_000)))
-    return spark.createDataFrame(packed, "block binary").mapInArrow(unpack, from_arrow_schema(schema))
+    packed = blocks.flatMap(pack)
+    return spark.createDataFrame(packed, _PACKED_SCHEMA).mapInArrow(unpack, from_arrow_schema(schema))
 
 
 def from_frame(frame: DataFrame) -> "RDD[pa.Table]":
+    """A DataFrame's rows, in Arrow blocks."""
+
     def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             yield pa.record_batch([pa.array([to_bytes(batch)])], ["block"])
 
-    return frame.mapInArrow(pack, "block binary").rdd.map(lambda row: from_bytes(row[0]))
+    return frame.mapInArrow(pack, _PACKED_SCHEMA).rdd.map(lambda row: from_bytes(row[0]))

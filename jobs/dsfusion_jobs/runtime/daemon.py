@@ -19,9 +19,8 @@ def main() -> None:
     import dsfusion_core.matching  # noqa: F401
     import dsfusion_jobs.runtime.run  # noqa: F401
 
-    if package := os.environ.get(
-        "DSFUSION_PRELOAD"
-    ):  # the job's own libraries, whose pages the workers then share
+    # The job's own libraries, whose pages the workers then share.
+    if package := os.environ.get("DSFUSION_PRELOAD"):
         importlib.import_module(package)
     numba.njit(lambda: 0)()  # loads Numba's compiler, which even cached kernels need
     gc.freeze()  # the daemon collects garbage after every task

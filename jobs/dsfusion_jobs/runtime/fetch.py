@@ -3,71 +3,93 @@
 import posixpath
 import re
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pyspark import RDD
 from pyspark.sql import SparkSession
 
 from dsfusion_jobs.runtime.tasks import by_number
-from dsfusion_jobs.storage.files import File, Storage, is_local, read_local
+from dsfusion_jobs.storage.files import File, read_local
+from dsfusion_jobs.storage.hadoop import SparkStorage
+from dsfusion_jobs.storage.paths import is_local
 
-Plan = TypeVar("Plan")
+Work = TypeVar("Work")
+
+# In the shuffle, a piece of work travels as if it were the file before its first.
+_WORK_POSITION = -1
 
 
-def literal(path: str) -> str:
+def _escape_globs(path: str) -> str:
     """The path with Hadoop's glob characters escaped."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
 
 
 def _spark_skips(file: File) -> bool:
+    """Whether Spark's reader would pass over the file, or look for it on another file system."""
     name = posixpath.basename(file.path)
     return is_local(file.path) or file.size == 0 or name.startswith(("_", ".")) or name.endswith("._COPYING_")
 
 
-def _without_scheme(path: str) -> str:
+def _normal_uri(path: str) -> str:
     """Spark and Hadoop spell an empty authority differently."""
     return re.sub(r"^([^:]+):/+", r"\1:/", path)
 
 
-def fetch(
-    spark: SparkSession, plans: list[tuple[Plan, list[File]]], partitions: int
-) -> "RDD[tuple[Plan, list[bytes]]]":
-    """Each plan with the contents of its files, in the order given."""
-    context = spark.sparkContext
-    partitions = max(1, min(partitions, len(plans)))
-    if all(is_local(file.path) for _, files in plans for file in files):
-        paths = [(plan, [file.path for file in files]) for plan, files in plans]
-        return context.parallelize(paths, partitions).map(lambda p: (p[0], [read_local(f) for f in p[1]]))
+def _read_locally(plan: tuple[Work, list[str]]) -> tuple[Work, list[bytes]]:
+    work, paths = plan
+    return work, [read_local(path) for path in paths]
 
-    # Python on an executor cannot reach Hadoop, so Spark reads the files and a shuffle sorts them.
-    storage, wanted, places = Storage(spark), set(), dict[str, list[tuple[int, int]]]()
-    pieces: list[tuple[int, tuple[int, object]]] = []
-    for number, (plan, files) in enumerate(plans):
-        pieces.append((number, (-1, (plan, len(files)))))
+
+def _assemble(group: tuple[int, list[tuple[int, Any]]]) -> tuple[Any, list[bytes]]:
+    """A piece of work and its contents, from their (position, item) pairs in any order."""
+    _, pairs = group
+    items = [item for _, item in sorted(pairs, key=lambda pair: pair[0])]
+    work, file_count = items[0]
+    contents = items[1:]
+    if len(contents) != file_count:
+        raise RuntimeError("Spark passed over a file that it was asked to read.")
+    return work, contents
+
+
+def _fetch_by_shuffle(
+    spark: SparkSession, plans: list[tuple[Work, list[File]]], partitions: int
+) -> "RDD[tuple[Work, list[bytes]]]":
+    """Python on an executor cannot reach Hadoop, so Spark reads the files and a shuffle sorts them.
+
+    Every item travels as (the plan's number, (the file's position in the plan, the item)).
+    """
+    storage = SparkStorage(spark)
+    from_driver: list[tuple[int, tuple[int, Any]]] = []
+    for_spark = set()
+    destinations: dict[str, list[tuple[int, int]]] = {}
+    for number, (work, files) in enumerate(plans):
+        from_driver.append((number, (_WORK_POSITION, (work, len(files)))))
         for position, file in enumerate(files):
             if _spark_skips(file):
-                pieces.append((number, (position, storage.read(file.path))))
+                from_driver.append((number, (position, storage.read(file.path))))
             else:
-                wanted.add(literal(file.path))
-                places.setdefault(_without_scheme(file.path), []).append((number, position))
-    index = context.broadcast(places)
+                for_spark.add(_escape_globs(file.path))
+                destinations.setdefault(_normal_uri(file.path), []).append((number, position))
+    shared_destinations = spark.sparkContext.broadcast(destinations)
 
-    def address(row: tuple[str, bytes]) -> Iterator[tuple[int, tuple[int, object]]]:
-        for number, position in index.value[_without_scheme(row[0])]:
-            yield number, (position, bytes(row[1]))
+    def address(row: tuple[str, bytes]) -> Iterator[tuple[int, tuple[int, Any]]]:
+        path, content = row
+        for number, position in shared_destinations.value[_normal_uri(path)]:
+            yield number, (position, bytes(content))
 
-    def assemble(group: tuple[int, list]) -> tuple[Plan, list[bytes]]:
-        (plan, count), *contents = (item for _, item in sorted(group[1], key=lambda piece: piece[0]))
-        if len(contents) != count:
-            raise RuntimeError("Spark passed over a file that it was asked to read.")
-        return plan, contents
+    items = spark.sparkContext.parallelize(from_driver, partitions)
+    if for_spark:
+        rows = spark.read.format("binaryFile").load(sorted(for_spark)).select("path", "content")
+        items += rows.rdd.flatMap(address)
+    return by_number(items, partitions, len(plans)).map(_assemble)
 
-    found = context.parallelize(pieces, partitions)
-    if wanted:
-        found += (
-            spark.read.format("binaryFile")
-            .load(sorted(wanted))
-            .select("path", "content")
-            .rdd.flatMap(address)
-        )
-    return by_number(found, partitions, len(plans)).map(assemble)
+
+def fetch(
+    spark: SparkSession, plans: list[tuple[Work, list[File]]], partitions: int
+) -> "RDD[tuple[Work, list[bytes]]]":
+    """From (a piece of work, its files) to (that work, the files' contents), in the order given."""
+    partitions = max(1, min(partitions, len(plans)))
+    if not all(is_local(file.path) for _, files in plans for file in files):
+        return _fetch_by_shuffle(spark, plans, partitions)
+    with_paths = [(work, [file.path for file in files]) for work, files in plans]
+    return spark.sparkContext.parallelize(with_paths, partitions).map(_read_locally)

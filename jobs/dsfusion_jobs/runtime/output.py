@@ -12,13 +12,26 @@ from pyspark import RDD
 from pyspark.sql import SparkSession
 
 from dsfusion_jobs.runtime.blocks import to_frame
-from dsfusion_jobs.storage.files import LOCAL, Storage, is_local
+from dsfusion_jobs.storage.files import LOCAL, Storage
+from dsfusion_jobs.storage.hadoop import SparkStorage
+from dsfusion_jobs.storage.paths import is_local
 
 Order = Sequence[tuple[str, str]]
 """Columns to sort by, each "ascending" or "descending"."""
+
+# Which tables get a CSV copy, and which may pass through the driver's memory. All chosen by hand.
 MOST_CSV_ROWS = 100_000
 MOST_CSV_CELLS = 2_000_000
 _MOST_COLLECTED_CELLS = 4_000_000
+_CSV_BATCH_ROWS = 16_384
+
+
+def _defuse_formulas(text: pa.Array) -> pa.Array:
+    """Put an apostrophe before each cell that a spreadsheet would run."""
+    starts_like_formula = pc.match_substring_regex(text, r"^[=+\-@\t\r]")
+    is_signed_number = pc.match_substring_regex(text, r"^[+-]\d+(\.\d+)?$")
+    with_apostrophe = pc.binary_join_element_wise("'", text, "")  # the last argument is the separator
+    return pc.if_else(pc.and_not(starts_like_formula, is_signed_number), with_apostrophe, text)
 
 
 def _cells(column: pa.Array) -> pa.Array:
@@ -27,24 +40,23 @@ def _cells(column: pa.Array) -> pa.Array:
         return column.cast(pa.string()).fill_null("")
     if pa.types.is_list(column.type) or pa.types.is_fixed_size_list(column.type):
         column = pc.binary_join(column.cast(pa.list_(pa.string())), "|")
-    text = column.cast(pa.string()).fill_null("")
-    formula = pc.and_not(
-        pc.match_substring_regex(text, r"^[=+\-@\t\r]"), pc.match_substring_regex(text, r"^[+-]\d+(\.\d+)?$")
-    )
-    text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
+    text = _defuse_formulas(column.cast(pa.string()).fill_null(""))
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
     return pc.if_else(pc.match_substring_regex(text, r'[",\r\n]'), quoted, text)
 
 
 def is_small(rows: int, columns: int) -> bool:
+    """Whether a table of that size gets a CSV copy."""
     return rows <= MOST_CSV_ROWS and rows * columns <= MOST_CSV_CELLS
 
 
 def write_csv(storage: Storage, path: str, table: pa.Table) -> None:
+    """Write UTF-8 with a header. A list is written as ``a|b``."""
     with storage.writing(path) as local, open(local, "w", encoding="utf-8", newline="") as file:
         file.write(",".join(_cells(pa.array(table.column_names)).to_pylist()) + "\n")
-        for batch in table.combine_chunks().to_batches(16_384):
-            lines = pc.binary_join_element_wise(*map(_cells, batch.columns), ",")
+        for batch in table.combine_chunks().to_batches(_CSV_BATCH_ROWS):
+            columns = [_cells(column) for column in batch.columns]
+            lines = pc.binary_join_element_wise(*columns, ",")
             file.writelines(f"{line}\n" for line in lines.to_pylist())
 
 
@@ -64,7 +76,9 @@ def write_spread(
     """Write a table that is on the executors: from there if it is large, else sorted and with a CSV copy."""
     if rows <= MOST_CSV_ROWS and rows * len(schema) <= _MOST_COLLECTED_CELLS:
         table = pa.concat_tables([schema.empty_table(), *blocks.collect()])
-        write_blocks(Storage(spark), stem, schema, [table.sort_by(list(order)) if order else table])
+        if order:
+            table = table.sort_by(list(order))
+        write_blocks(SparkStorage(spark), stem, schema, [table])
     elif is_local(stem):
         LOCAL.make_folder(f"{stem}.parquet")
         blocks.mapPartitionsWithIndex(partial(_write_part, f"{stem}.parquet", schema)).count()
@@ -74,12 +88,16 @@ def write_spread(
 
 def write_blocks(storage: Storage, stem: str, schema: pa.Schema, blocks: Iterable[pa.Table]) -> int:
     """Write STEM.parquet a block at a time, and STEM.csv if the whole is small. Returns the row count."""
-    kept, rows = [schema.empty_table()], 0
+    for_csv = [schema.empty_table()]
+    rows = 0
     with storage.writing(f"{stem}.parquet") as local, pq.ParquetWriter(local, schema) as writer:
         for block in blocks:
             writer.write_table(block)
             rows += len(block)
-            kept = [*kept, block] if is_small(rows, len(schema)) else []
-    if kept:
-        write_csv(storage, f"{stem}.csv", pa.concat_tables(kept))
+            if is_small(rows, len(schema)):
+                for_csv.append(block)
+            else:
+                for_csv.clear()
+    if for_csv:
+        write_csv(storage, f"{stem}.csv", pa.concat_tables(for_csv))
     return rows

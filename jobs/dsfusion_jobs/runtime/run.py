@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -16,15 +17,20 @@ from pyspark import RDD
 from pyspark.sql import SparkSession
 
 from dsfusion_core import InputError, __version__
-from dsfusion_jobs.runtime.blocks import as_arrow
+from dsfusion_jobs.runtime.blocks import TableLike, as_arrow
 from dsfusion_jobs.runtime.output import Order, write_blocks, write_spread
 from dsfusion_jobs.runtime.progress import progress, say
 from dsfusion_jobs.runtime.session import input_errors
-from dsfusion_jobs.runtime.settings import JobSettings, Settings, flag
+from dsfusion_jobs.runtime.settings import JobSettings, SettingsT, flag
 from dsfusion_jobs.runtime.tasks import on_disk
 from dsfusion_jobs.storage.files import File, Storage
+from dsfusion_jobs.storage.hadoop import SparkStorage
 from dsfusion_jobs.storage.publishing import RUN, refuse_inputs_inside, staged
 
+SCRATCH_FOLDER = "scratch"
+# The size that ``Run.files_read`` gives to a file that was looked for and not found.
+MISSING_SIZE = -1
+# Those whose versions go into run.json.
 _PACKAGES = (
     "numpy",
     "scipy",
@@ -43,7 +49,25 @@ _PACKAGES = (
 
 @dataclass
 class Run:
-    """What a job's ``run`` works with. It writes into ``folder``, which becomes ``out`` when all is well."""
+    """What a job's ``run`` works with. It writes into ``folder``, which becomes ``out`` when all is well.
+
+    The job fills in the attributes below, which go into run.json and the report.
+
+    Attributes
+    ----------
+    headline, subtitle : str
+        The result in a sentence, and what kind of run this is, such as "a demo on simulated evidence".
+    counts, results : dict
+        How many there were of each thing, and the job's own figures, which must suit JSON.
+    warnings : list of str
+        Sentences for the user. Add to it with ``warn``.
+    skipped : list of dict
+        The ``input`` and the ``reason`` of each input that was left out.
+    timings : dict
+        Seconds for each ``step``.
+    fingerprints, files_read : dict, list of File
+        A summary of each input's files, and all those files. ``fingerprint`` adds to both.
+    """
 
     job: str
     spark: SparkSession
@@ -67,27 +91,49 @@ class Run:
     def report(self) -> str:
         return f"{self.out}/report.html"
 
+    @property
+    def seed(self) -> int:
+        """The seed of every random draw."""
+        return self.settings.seed
+
+    @property
+    def partitions(self) -> int | None:
+        """The least number of partitions, if the user asked for one."""
+        return self.settings.partitions
+
     @contextmanager
     def step(self, name: str, title: str) -> Iterator[Callable[[str], None]]:
+        """Show ``title`` as progress, and time the block as NAME_s. Call the result to say how far it is."""
         started = time.perf_counter()
         with progress(self.spark.sparkContext, title) as tell:
             yield tell
-        self.timings[f"{name}_s"] = round(self.timings.get(f"{name}_s", 0) + time.perf_counter() - started, 3)
+        elapsed_s = time.perf_counter() - started
+        key = f"{name}_s"
+        self.timings[key] = round(self.timings.get(key, 0) + elapsed_s, 3)
 
     def warn(self, message: str) -> None:
+        """Tell the user something, once, on the console and in the report."""
         if message not in self.warnings:
             self.warnings.append(message)
 
     def fingerprint(self, path: str, files: Iterable[File]) -> None:
         """Record the files read for an input by their paths, sizes and times."""
-        digest, count, size, folders = hashlib.sha256(), 0, 0, set()
+        files = list(files)
+        digest = hashlib.sha256()
         for file in files:
             digest.update(f"{file.path}\0{file.size}\0{file.modified_ms}\n".encode(errors="surrogatepass"))
-            count, size = count + 1, size + file.size
-            self.files_read.append(file)
-            folders.add(file.path.rpartition("/")[0])
+        self.files_read += files
+        folders = {file.path.rpartition("/")[0] for file in files}
         refuse_inputs_inside(self.out, folders)
-        self.fingerprints[path] = {"files": count, "bytes": size, "listing_sha256": digest.hexdigest()}
+        self.fingerprints[path] = {
+            "files": len(files),
+            "bytes": sum(file.size for file in files),
+            "listing_sha256": digest.hexdigest(),
+        }
+
+    def note_missing(self, path: str) -> None:
+        """Record that a file was absent, so that a pipeline runs this step again once it is there."""
+        self.files_read.append(File(path, MISSING_SIZE))
 
     def keep(self, rdd: RDD) -> RDD:
         """Persist an RDD until the run ends."""
@@ -97,23 +143,27 @@ class Run:
     def scratch_path(self, ending: str = "") -> str:
         """A new path that executors can read, and that is gone when the run ends."""
         self._scratch_files += 1
-        return f"{self.folder}/scratch/{self._scratch_files:07d}{ending}"
+        return f"{self.folder}/{SCRATCH_FOLDER}/{self._scratch_files:07d}{ending}"
 
     def spool(self, content: bytes | memoryview, name: str = "") -> File:
-        path = self.scratch_path(name and f"/{name}")
+        """Write a scratch file, with that name if one is given."""
+        path = self.scratch_path(f"/{name}" if name else "")
         self.storage.write(path, content)
         return File(path, len(content))
 
     def write_blocks(self, name: str, schema: pa.Schema, blocks: Iterable[pa.Table]) -> None:
+        """Write the table NAME from blocks that pass through the driver one at a time."""
         self.counts[name] = write_blocks(self.storage, f"{self.folder}/{name}", schema, blocks)
 
     def write_spread(
         self, name: str, schema: pa.Schema, blocks: "RDD[pa.Table]", rows: int, order: Order = ()
     ) -> None:
+        """Write the table NAME from blocks on the executors. It is sorted by ``order`` only if it is small."""
         write_spread(self.spark, f"{self.folder}/{name}", schema, blocks, rows, order)
         self.counts[name] = rows
 
-    def write_table(self, name: str, rows: Any) -> None:
+    def write_table(self, name: str, rows: TableLike) -> None:
+        """Write the table NAME, which is in the driver's memory."""
         table = as_arrow(rows)
         self.write_blocks(name, table.schema, [table])
 
@@ -126,6 +176,7 @@ def _version(package: str) -> str | None:
 
 
 def _record(run: Run, started: datetime) -> bytes:
+    """The content of run.json."""
     versions = {"dsfusion": __version__, "python": platform.python_version(), "spark": run.spark.version}
     record = {
         **RUN.header,
@@ -147,46 +198,41 @@ def _record(run: Run, started: datetime) -> bytes:
     return json.dumps(record, indent=2, allow_nan=False).encode() + b"\n"
 
 
-def qualified(storage: Storage, settings: Settings) -> tuple[Settings, list[str]]:
-    """The settings with their input paths qualified, and those paths."""
-    updates, everything = {}, []
-    for name, given in settings.inputs().items():
-        paths = [storage.qualify(path) for path in (given if isinstance(given, list) else [given])]
-        # A WFDB record goes by its name, with no ending.
-        paths = [
-            f"{path}.hea" if not storage.exists(path) and storage.exists(f"{path}.hea") else path
-            for path in paths
-        ]
-        for path in paths:
-            if not storage.exists(path):
-                raise InputError(f"{flag(name)}: {path} does not exist. Check the path.")
-        updates[name] = paths if isinstance(given, list) else paths[0]
-        everything += paths
-    return settings.model_copy(update=updates), everything
+def qualified_input(storage: Storage, name: str, given: str) -> str:
+    """The qualified path of an input, which must exist. ``name`` is that of its setting."""
+    path = storage.qualify(given)
+    if storage.exists(path):
+        return path
+    if storage.exists(f"{path}.hea"):  # a WFDB record goes by its name, with no ending
+        return f"{path}.hea"
+    raise InputError(f"{flag(name)}: {path} does not exist. Check the path.")
 
 
 def execute(
     spark: SparkSession,
     job: str,
-    settings: Settings,
-    body: Callable[[Run, Settings], None],
+    settings: SettingsT,
+    body: Callable[[Run, SettingsT], None],
     startup_s: float = 0.0,
 ) -> Run:
-    """Run a job's body and publish its folder."""
-    started, clock = datetime.now(UTC), time.perf_counter()
-    storage = Storage(spark)
-    settings, inputs = qualified(storage, settings)
+    """Run a job's body and publish its folder. ``startup_s`` is how long Spark took to start, for the record."""
+    started = datetime.now(UTC)
+    clock = time.perf_counter()
+    storage = SparkStorage(spark)
+    settings = settings.with_inputs(partial(qualified_input, storage))
     out = storage.qualify(settings.out or f"runs/{job}-{time.strftime('%Y%m%d-%H%M%S')}")
-    refuse_inputs_inside(out, inputs)
+    refuse_inputs_inside(out, [path for _, path in settings.input_paths()])
+
     with staged(storage, out, settings.overwrite) as folder:
         run = Run(job, spark, storage, settings, out, folder, timings={"startup_s": round(startup_s, 3)})
         with input_errors():
             body(run, settings)
         for rdd in run._kept:
             rdd.unpersist()
-        storage.remove(f"{folder}/scratch")
+        storage.remove(f"{folder}/{SCRATCH_FOLDER}")
         run.timings["work_s"] = round(time.perf_counter() - clock, 3)
         storage.write(f"{folder}/run.json", _record(run, started))
+
     for warning in run.warnings:
         say(f"Warning: {warning}")
     for entry in run.skipped:

@@ -12,8 +12,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
+from py4j.java_gateway import JVMView
 from pyspark.sql import SparkSession
 
 from dsfusion_core import InputError, __version__
@@ -22,6 +22,19 @@ _DEFAULTS = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.session.timeZone": "UTC",
 }
+_STDERR = 2  # its file descriptor
+_OLDEST_JAVA = 17  # that Spark 4 runs on
+# A Unix socket's whole path must fit in about 100 bytes, and Spark's name for one takes about half.
+_LONGEST_SOCKET_FOLDER = 50
+# How many tasks look at the executors' Python. Chosen by hand.
+_MOST_CHECK_TASKS = 64
+# Words in Spark's error, and what they say of the executors' Python.
+_WORKER_FAULTS = {
+    "PYTHON_VERSION_MISMATCH": "is another version than the driver's",
+    "Cannot run program": "does not exist",
+    "Error from python worker": "does not start",
+    "ModuleNotFoundError": "lacks a module",
+}
 
 
 def _under_spark_submit() -> bool:
@@ -29,25 +42,30 @@ def _under_spark_submit() -> bool:
 
 
 def _check_java() -> None:
+    """Fail with the fix, where Spark would fail with a trace."""
     home = os.environ.get("JAVA_HOME")
     java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
-    fix = "Install Java 17 or later, and put it on PATH or set JAVA_HOME to it."
+    fix = f"Install Java {_OLDEST_JAVA} or later, and put it on PATH or set JAVA_HOME to it."
     if java is None:
         where = f"in JAVA_HOME ({home})" if home else "on PATH"
         raise InputError(f"Spark needs Java, and there is none {where}. {fix}")
     answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
-    found = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
-    if found is None or int(found[1]) < 17:
-        raise InputError(f"{java} {f'is Java {found[1]}' if found else 'does not run'}. {fix}")
+    version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)  # Java 8 says 1.8
+    if version is None:
+        raise InputError(f"{java} does not run. {fix}")
+    if int(version[1]) < _OLDEST_JAVA:
+        raise InputError(f"{java} is Java {version[1]}. {fix}")
 
 
 def _loopback(master: str) -> dict[str, str]:
     """A driver whose executors are all on this machine need not listen to any other."""
-    here = re.match(r"local|spark://(127\.0\.0\.1|localhost):", master)
-    return dict.fromkeys(("spark.driver.host", "spark.driver.bindAddress"), "127.0.0.1") if here else {}
+    if re.match(r"local|spark://(127\.0\.0\.1|localhost):", master):
+        return {"spark.driver.host": "127.0.0.1", "spark.driver.bindAddress": "127.0.0.1"}
+    return {}
 
 
 def _local_settings(preload: str) -> dict[str, str]:
+    """Settings for a quick start and a small footprint in local mode."""
     settings = {
         "spark.ui.enabled": "false",
         # The JVM here mostly moves bytes. A small nursery keeps its footprint small and steady.
@@ -56,7 +74,7 @@ def _local_settings(preload: str) -> dict[str, str]:
     if os.environ["PYSPARK_PYTHON"] == sys.executable:
         settings["spark.python.daemon.module"] = "dsfusion_jobs.runtime.daemon"
         settings["spark.executorEnv.DSFUSION_PRELOAD"] = preload
-    if os.name == "posix" and len(tempfile.gettempdir()) < 50:  # a socket's path is short
+    if os.name == "posix" and len(tempfile.gettempdir()) < _LONGEST_SOCKET_FOLDER:
         settings["spark.python.unix.domain.socket.enabled"] = "true"
         settings["spark.python.unix.domain.socket.dir"] = tempfile.gettempdir()
     return settings
@@ -66,40 +84,43 @@ def _local_settings(preload: str) -> dict[str, str]:
 def _stderr_to(log: Path) -> Iterator[None]:
     """A JVM started in here inherits the log as its standard error, and keeps it."""
     sys.stderr.flush()
-    saved = os.dup(2)
+    saved = os.dup(_STDERR)
     try:
         with log.open("ab") as file:
-            os.dup2(file.fileno(), 2)
+            os.dup2(file.fileno(), _STDERR)
         yield
     finally:
-        os.dup2(saved, 2)
+        os.dup2(saved, _STDERR)
         os.close(saved)
 
 
-def _set_log_level(jvm: Any, level: str) -> None:
+def _set_log_level(jvm: JVMView, level: str) -> None:
     """Spark applies spark.log.level only after its first few lines."""
     log4j = jvm.org.apache.logging.log4j
     jvm.org.apache.spark.SparkConf().log()  # Spark's first logger loads its default levels, over any others
     log4j.core.config.Configurator.setRootLevel(log4j.Level.toLevel(level))
 
 
+def _attach(builder: SparkSession.Builder) -> SparkSession:
+    """A session in the JVM that spark-submit started, with its master and its settings."""
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()  # attaches to spark-submit's JVM, so that its settings show
+    given = SparkConf()
+    if given.get("spark.master", "local").startswith("local"):
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    if not given.contains("spark.driver.host"):
+        builder = builder.config(map=dict(_loopback(given.get("spark.master", ""))))
+    level = given.get("spark.log.level", "FATAL")
+    _set_log_level(SparkContext._jvm, level)
+    return builder.config("spark.log.level", level).getOrCreate()
+
+
 def _launch(master: str | None, log: Path, preload: str) -> SparkSession:
+    """A new session. Unless spark-submit has started a JVM, one is started that writes to the log."""
     builder = SparkSession.builder.appName("dsfusion").config(map=dict(_DEFAULTS))
     if _under_spark_submit():
-        from pyspark import SparkConf, SparkContext
-
-        SparkContext._ensure_initialized()  # attaches to spark-submit's JVM, so that its settings show
-        given = SparkConf()
-        if given.get("spark.master", "local").startswith("local"):
-            os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-        builder = (
-            builder.config(map=dict(_loopback(given.get("spark.master", ""))))
-            if not given.contains("spark.driver.host")
-            else builder
-        )
-        level = given.get("spark.log.level", "FATAL")
-        _set_log_level(SparkContext._jvm, level)
-        return builder.config("spark.log.level", level).getOrCreate()
+        return _attach(builder)
     _check_java()
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if master is None and not re.search(r"--master\b", os.environ.get("PYSPARK_SUBMIT_ARGS", "")):
@@ -122,6 +143,7 @@ def _launch(master: str | None, log: Path, preload: str) -> SparkSession:
 
 
 def refuse_connect(remote: bool) -> None:
+    """Raise if the session is, or would be, one of Spark Connect."""
     if remote:
         raise InputError("Spark Connect has no RDDs, which dsfusion needs: use a classic Spark session.")
 
@@ -165,17 +187,11 @@ def check_executors(spark: SparkSession) -> None:
         return f"has dsfusion {dsfusion_core.__version__}"
 
     context = spark.sparkContext
-    tasks = min(context.defaultParallelism, 64)
+    tasks = min(context.defaultParallelism, _MOST_CHECK_TASKS)
     try:
         faults = set(context.parallelize(range(tasks), tasks).map(version).collect())
     except Exception as error:
-        causes = {
-            "PYTHON_VERSION_MISMATCH": "is another version than the driver's",
-            "Cannot run program": "does not exist",
-            "Error from python worker": "does not start",
-            "ModuleNotFoundError": "lacks a module",
-        }
-        faults = {cause for sign, cause in causes.items() if sign in str(error)}
+        faults = {cause for sign, cause in _WORKER_FAULTS.items() if sign in str(error)}
         if not faults:
             raise
     faults.discard(f"has dsfusion {__version__}")

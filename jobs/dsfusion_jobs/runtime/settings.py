@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Callable, Collection
 from importlib import resources
 from importlib.resources.abc import Traversable
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -16,7 +16,8 @@ from dsfusion_jobs.storage.files import read_local
 from dsfusion_jobs.storage.text import detect_encoding
 
 
-def _split(value: object) -> object:
+def _as_list(value: object) -> object:
+    """A list, from text such as ``a,b`` or from a single value."""
     if isinstance(value, str):
         return [part.strip() for part in value.split(",") if part.strip()]
     return value if isinstance(value, list | tuple) else [value]
@@ -26,14 +27,21 @@ def pairs(value: object) -> object:
     """A mapping, from text such as ``a=1,b=2``."""
     if not isinstance(value, str):
         return value
-    parts = [part.partition("=") for part in re.split(r",(?=[^,=]*=)", value) if part.strip()]
-    if not all(sign for _, sign, _ in parts):
-        raise ValueError("write it as NAME=VALUE,NAME=VALUE")
-    return {name.strip(): text.strip() for name, _, text in parts}
+    mapping = {}
+    # A comma starts a new pair only where a name and = follow, so a value may hold commas.
+    for part in re.split(r",(?=[^,=]*=)", value):
+        if not part.strip():
+            continue
+        if "=" not in part:
+            raise ValueError("write it as NAME=VALUE,NAME=VALUE")
+        name, text = part.split("=", 1)
+        mapping[name.strip()] = text.strip()
+    return mapping
 
 
 T = TypeVar("T")
-CommaList = Annotated[list[T], BeforeValidator(_split)]
+CommaList = Annotated[list[T], BeforeValidator(_as_list)]
+"""The type of a setting that is a list in a file, and comma-separated as a flag."""
 
 
 class _InputMark:
@@ -56,24 +64,45 @@ class JobSettings(BaseModel):
     master: str | None = Field(None, description="Spark master. [default: spark-submit's, else local[*]]")
     overwrite: bool = Field(False, description="Replace an earlier run in --out.")
 
-    def inputs(self) -> dict[str, Any]:
+    def inputs(self) -> dict[str, str | list[str]]:
+        """The settings that name inputs and are given: a path or a list of paths for each."""
         fields = type(self).model_fields
         return {name: value for name, value in self if value is not None and INPUT in fields[name].metadata}
+
+    def with_inputs(self, change: Callable[[str, str], str]) -> Self:
+        """A copy in which each input's path is replaced by ``change(setting's name, path)``."""
+        updates: dict[str, str | list[str]] = {}
+        for name, given in self.inputs().items():
+            if isinstance(given, list):
+                updates[name] = [change(name, path) for path in given]
+            else:
+                updates[name] = change(name, given)
+        return self.model_copy(update=updates)
+
+    def input_paths(self) -> list[tuple[str, str]]:
+        """Every input's path, as (setting's name, path)."""
+        found = []
+        for name, given in self.inputs().items():
+            paths = given if isinstance(given, list) else [given]
+            found += [(name, path) for path in paths]
+        return found
 
     def unwritten(self) -> dict[str, str]:
         """The job's tables that these settings do not ask for, each with the key that would."""
         return {}
 
 
-Model = TypeVar("Model", bound=BaseModel)
-Settings = TypeVar("Settings", bound=JobSettings)
+ModelT = TypeVar("ModelT", bound=BaseModel)
+SettingsT = TypeVar("SettingsT", bound=JobSettings)
 
 
 def flag(name: str) -> str:
+    """A setting's flag: ``--run-date`` for ``run_date``."""
     return "--" + name.replace("_", "-")
 
 
 def read_toml(path: str | Traversable) -> dict[str, Any]:
+    """A local or packaged TOML file, in any usual encoding and with any line ends."""
     content = read_local(path) if isinstance(path, str) else path.read_bytes()
     text = content.decode(detect_encoding(io.BytesIO(content), str(path)))
     try:
@@ -87,7 +116,9 @@ def read_toml(path: str | Traversable) -> dict[str, Any]:
 def read_config(name: str) -> dict[str, Any]:
     """A local file; or, if there is none of that name, a shipped preset."""
     preset = resources.files("dsfusion_jobs") / "presets" / f"{name}.toml"
-    return read_toml(name if os.path.isfile(name) or not preset.is_file() else preset)
+    if preset.is_file() and not os.path.isfile(name):
+        return read_toml(preset)
+    return read_toml(name)
 
 
 def known_keys(model: type[JobSettings], values: dict[str, Any], where: str) -> dict[str, Any]:
@@ -104,15 +135,15 @@ def known_keys(model: type[JobSettings], values: dict[str, Any], where: str) -> 
 
 
 def checked(
-    model: type[Model], values: dict[str, Any], job: str = "It", place: Callable[[str], str] = str
-) -> Model:
+    model: type[ModelT], values: dict[str, Any], job: str = "It", place: Callable[[str], str] = str
+) -> ModelT:
     """The model with these values, or an InputError. ``place`` says where a field's value came from."""
     try:
         return model(**values)
     except ValidationError as error:
         fault = error.errors()[0]
         cause = fault["msg"].removeprefix("Value error, ").rstrip(".")
-        if not fault["loc"]:
+        if not fault["loc"]:  # a rule about several settings together
             raise InputError(f"{cause}.") from None
         name = str(fault["loc"][0])
         if fault["type"] == "missing":
@@ -127,15 +158,21 @@ def checked(
 def stored_settings(model: type[JobSettings], job: str, config: str, jobs: Collection[str]) -> dict[str, Any]:
     """The keys at the top of the file and under ``[job]``."""
     table = read_config(config)
-    sections = {name: table.pop(name) for name in {job, *jobs} if isinstance(table.get(name), dict)}
+    # Take out every job's section, so that only the keys at the top are left.
+    sections = {}
+    for name in {job, *jobs}:
+        if isinstance(table.get(name), dict):
+            sections[name] = table.pop(name)
     return known_keys(model, table, config) | known_keys(model, sections.get(job, {}), config)
 
 
 def build(
-    model: type[Settings], job: str, config: str | None, flags: dict[str, Any], jobs: Collection[str] = ()
-) -> Settings:
+    model: type[SettingsT], job: str, config: str | None, flags: dict[str, Any], jobs: Collection[str] = ()
+) -> SettingsT:
     """Flags win over the file, which may also hold sections for the other ``jobs``."""
+
+    def place(name: str) -> str:
+        return flag(name) if name in flags else f"{config}: {name}"
+
     stored = {} if config is None else stored_settings(model, job, config, jobs)
-    return checked(
-        model, stored | flags, job, lambda name: flag(name) if name in flags else f"{config}: {name}"
-    )
+    return checked(model, stored | flags, job, place)

@@ -1,9 +1,10 @@
 """Ways of moving work and blocks between the driver and the executors."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pyspark import RDD, Broadcast, SparkContext, StorageLevel, TaskContext
 from threadpoolctl import threadpool_limits
@@ -17,7 +18,8 @@ def map_capped(rdd: "RDD[T]", work: Callable[[Iterable[T]], Iterable[U]]) -> "RD
 
     def capped(items: Iterable[T]) -> Iterator[U]:
         task = TaskContext.get()
-        with threadpool_limits(limits=max(1, int(task.cpus())) if task else 1):
+        cores = max(1, int(task.cpus())) if task else 1
+        with threadpool_limits(limits=cores):
             yield from work(items)
 
     return rdd.mapPartitions(capped)
@@ -36,8 +38,14 @@ def one_partition_at_a_time(rdd: "RDD[T]") -> Iterator[T]:
 
 def collect_each(rdds: Sequence["RDD[T]"]) -> list[list[T]]:
     """``collect`` on all of them in one Spark job, so that small ones do not wait for each other."""
-    parts = iter(rdds[0].context.union([rdd.glom() for rdd in rdds]).collect())
-    return [[item for part in islice(parts, rdd.getNumPartitions()) for item in part] for rdd in rdds]
+    # The union has one list for each partition of each RDD, in order.
+    union = rdds[0].context.union([rdd.glom() for rdd in rdds])
+    partitions = iter(union.collect())
+    collected = []
+    for rdd in rdds:
+        own_partitions = islice(partitions, rdd.getNumPartitions())
+        collected.append([item for partition in own_partitions for item in partition])
+    return collected
 
 
 def by_number(
@@ -64,11 +72,13 @@ def by_number(
 def partition_count(context: SparkContext, asked: int | None, size: int, most_each: int) -> int:
     """The partitions asked for, or one for each core; more, in whole waves, if they would be too large."""
     least = asked or context.defaultParallelism
-    return least * max(1, -(-size // (most_each * least)))
+    waves = max(1, math.ceil(size / (most_each * least)))
+    return least * waves
 
 
 @contextmanager
-def shared(context: SparkContext, value: Any) -> Iterator[Broadcast]:
+def shared(context: SparkContext, value: T) -> Iterator["Broadcast[T]"]:
+    """Broadcast a value for the length of the block."""
     broadcast = context.broadcast(value)
     try:
         yield broadcast

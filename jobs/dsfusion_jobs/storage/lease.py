@@ -21,11 +21,20 @@ from dsfusion_core import InputError
 from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_jobs.storage.files import Storage
 
-_RENEW_S, _EXPIRE_S = 15, 120
+# All chosen by hand. A lease outlasts eight missed renewals.
+_RENEW_S = 15
+_EXPIRE_S = 120
+_ATTEMPTS = 4
+_BACKOFF_S = 0.1
+# What follows the prefix in the name of a lease's file.
+_HOLDER = r"(?P<machine>\w{16})-(?P<pid>\d+)-(?P<birth>\d+)-\w+"
+_UNKNOWN_BIRTH = 0
+# In /proc/PID/stat, the place of starttime among the fields after the state. See proc(5).
+_START_TIME_FIELD = 18
 
 
 def _machine() -> str:
-    """Process numbers mean the same only within one boot and one container."""
+    """A name for this machine. Process numbers mean the same only within one boot and one container."""
     try:
         scope = Path("/proc/sys/kernel/random/boot_id").read_text(), os.readlink("/proc/self/ns/pid")
     except OSError:
@@ -38,34 +47,43 @@ def _birth(pid: int) -> int | None:
     try:
         if not os.path.isdir("/proc/self"):
             os.kill(pid, 0)
-            return 0
+            return _UNKNOWN_BIRTH
         state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     except PermissionError:
-        return 0
+        return _UNKNOWN_BIRTH
     except OSError:
         return None
-    return None if state in "ZX" else int(fields[18])
+    if state in "ZX":  # a zombie, or dead
+        return None
+    return int(fields[_START_TIME_FIELD])
+
+
+def _live_holder(storage: Storage, path: str, holder: re.Match[str]) -> str | None:
+    """Who holds the lease whose file is at the path, in words; or None if that process is dead."""
+    pid = int(holder["pid"])
+    if holder["machine"] == _machine():
+        is_alive = _birth(pid) in (_UNKNOWN_BIRTH, int(holder["birth"]))
+        return f"process {pid} here" if is_alive else None
+    age_s = time.time() - storage.file(path).modified_ms / 1000
+    if age_s < _EXPIRE_S:
+        return f"process {pid} on another machine; if that died, wait {_EXPIRE_S} s"
+    return None
 
 
 def _rivals(storage: Storage, parent: str, prefix: str, own: str) -> list[str]:
-    """The live ones, in words. The files of dead ones are removed."""
-    found = []
+    """The other live holders, in words. The files of dead ones are removed."""
+    rivals = []
     for name in storage.names(parent):
-        if name != own and (parts := re.fullmatch(re.escape(prefix) + r"(\w{16})-(\d+)-(\d+)-\w+", name)):
-            path, here = posixpath.join(parent, name), parts[1] == _machine()
-            with suppress(InputError):  # it has just finished
-                if (
-                    _birth(int(parts[2])) in (0, int(parts[3]))
-                    if here
-                    else time.time() - storage.file(path).modified_ms / 1000 < _EXPIRE_S
-                ):
-                    found.append(
-                        f"process {parts[2]} "
-                        + ("here" if here else f"on another machine; if that died, wait {_EXPIRE_S} s")
-                    )
-                else:
-                    storage.remove(path)
-    return found
+        holder = re.fullmatch(re.escape(prefix) + _HOLDER, name)
+        if holder is None or name == own:
+            continue
+        path = posixpath.join(parent, name)
+        with suppress(InputError):  # it has just finished
+            if rival := _live_holder(storage, path, holder):
+                rivals.append(rival)
+            else:
+                storage.remove(path)
+    return rivals
 
 
 @contextmanager
@@ -74,7 +92,8 @@ def lease(storage: Storage, folder: str) -> Iterator[Callable[[], None]]:
     parent, name = posixpath.split(folder)
     prefix = f".{name}.dsfusion-lock-"
     own = f"{prefix}{_machine()}-{os.getpid()}-{_birth(os.getpid())}-{uuid.uuid4().hex[:6]}"
-    path, finished = posixpath.join(parent, own), threading.Event()
+    path = posixpath.join(parent, own)
+    finished = threading.Event()
 
     def renew() -> None:
         while not finished.wait(_RENEW_S):
@@ -90,13 +109,15 @@ def lease(storage: Storage, folder: str) -> Iterator[Callable[[], None]]:
 
     keeper = threading.Thread(target=renew, daemon=True)
     try:
-        for attempt in range(4):  # two that start together both give way, and try again at different times
-            time.sleep(random.random() * 0.1 * attempt)
+        # Two that start together both give way, and try again at different times.
+        for attempt in range(_ATTEMPTS):
+            time.sleep(random.random() * _BACKOFF_S * attempt)
             try:
                 storage.write(path, b"")
             except InputError as error:
                 raise InputError(str(error).replace(path, folder)) from None
-            if not (rivals := _rivals(storage, parent, prefix, own)):
+            rivals = _rivals(storage, parent, prefix, own)
+            if not rivals:
                 break
             storage.remove(path)
         else:

@@ -13,8 +13,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from dsfusion_core import InputError
-from dsfusion_jobs.storage.files import Storage, is_local
+from dsfusion_jobs.storage.files import Storage
 from dsfusion_jobs.storage.lease import lease
+from dsfusion_jobs.storage.paths import is_local
+
+# From Linux's headers, for renameat2.
+_AT_FDCWD = -100
+_RENAME_EXCHANGE = 2
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,12 @@ RUN = Kind("run", 1, "--out")
 
 
 def real_path(path: str) -> str:
+    """The path with its links followed, if it is local."""
     return os.path.realpath(path) if is_local(path) else path
 
 
 def refuse_inputs_inside(out: str, inputs: Iterable[str], flag: str = "--out") -> None:
+    """Raise if replacing the folder ``out`` would delete one of the inputs."""
     inside = real_path(out).rstrip("/") + "/"
     for path in inputs:
         if (real_path(path) + "/").startswith(inside):
@@ -82,13 +89,16 @@ def _check_replaceable(storage: Storage, out: str, kind: Kind, overwrite: bool) 
 
 def _exchanged(first: str, second: str) -> bool:
     """Swap two local folders in one step, where the system can: Linux's renameat2 with RENAME_EXCHANGE."""
-    swap = (
-        getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" and is_local(first) else None
-    )
-    return swap is not None and swap(-100, os.fsencode(first), -100, os.fsencode(second), 2) == 0
+    if sys.platform != "linux" or not is_local(first):
+        return False
+    renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
+    if renameat2 is None:
+        return False
+    return renameat2(_AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second), _RENAME_EXCHANGE) == 0
 
 
 def _publish(storage: Storage, staging: str, out: str, previous: str) -> None:
+    """Put ``staging`` in the place of ``out``. Any earlier result ends up at ``staging``, to be removed."""
     if _exchanged(staging, out):
         return
     try:
@@ -112,6 +122,7 @@ def staged(storage: Storage, out: str, overwrite: bool, kind: Kind = RUN) -> Ite
     with lease(storage, out) as check_lease:
         if storage.exists(previous) and not storage.exists(out):  # a run died between its two renames
             storage.rename(previous, out)
+        # Clear away what dead runs left.
         for left in storage.names(parent):
             if re.fullmatch(re.escape(f".{name}.dsfusion-") + "([0-9a-f]{8}|previous)", left):
                 storage.remove(posixpath.join(parent, left))
@@ -124,7 +135,6 @@ def staged(storage: Storage, out: str, overwrite: bool, kind: Kind = RUN) -> Ite
             _check_replaceable(storage, out, kind, overwrite)
             _publish(storage, staging, out, previous)
         finally:
-            with suppress(
-                Exception
-            ):  # the error that brought us here matters more, and the next run tidies up
+            # The error that brought us here matters more, and the next run tidies up.
+            with suppress(Exception):
                 storage.remove(staging)

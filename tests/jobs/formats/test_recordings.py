@@ -6,17 +6,17 @@ from scipy.io import savemat
 from dsfusion_core import InputError
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.channels import ecg_leads, find_channel, identify
+from dsfusion_jobs.formats.recordings.entries import Entry, record_names
+from dsfusion_jobs.formats.recordings.opening import open_recording
 from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.recordings.recording import Channel
-from dsfusion_jobs.inputs.entries import Entry, _names
-from dsfusion_jobs.inputs.pieces import _opened
 from support.recordings import heart, write_edf, write_wfdb
 
 LEADS = heart(20)[0]
 
 
 def read(path, span=None, **hints):
-    with _opened(Entry(str(path), Hints(**hints))) as (_, recording):
+    with open_recording(Entry(str(path), Hints(**hints))) as (_, recording):
         return recording, recording.read(
             range(len(recording.channels)), span or Span.bare(0, recording.duration_s)
         )
@@ -89,7 +89,7 @@ def test_edf_with_a_dummy_channel_latin_text_and_a_cut_end(tmp_path):
         tmp_path / "a.edf", [("ECG", LEADS[0], 250, "mV"), ("-", LEADS[1], 250, "")], [(2, 3, "caf#")]
     )
     path.write_bytes(path.read_bytes().replace(b"caf#", b"caf\xe9")[:-100])
-    with _opened(Entry(str(path))) as (_, recording):
+    with open_recording(Entry(str(path))) as (_, recording):
         assert recording.annotations() == [(2, 5, "café")]
     assert (recording.duration_s, len(recording.channels)) == (19, 1)
     assert ["first 19" in recording.notes[0], "dropped" in recording.notes[1]] == [True, True]
@@ -190,4 +190,4 @@ def test_choosing_channels():
 
 def test_names_take_their_folder_where_stems_collide():
     paths = ["/d/x/a.edf", "/d/y/a.edf", "/d/y/b.edf", "/d/c.edf", "/d/c.mat"]
-    assert _names([Entry(path) for path in paths]) == ["x/a", "y/a", "b", "c.edf", "c.mat"]
+    assert record_names([Entry(path) for path in paths]) == ["x/a", "y/a", "b", "c.edf", "c.mat"]

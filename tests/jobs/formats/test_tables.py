@@ -7,6 +7,7 @@ import pytest
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.tables.reader import read_table
+from dsfusion_jobs.storage.files import LOCAL
 
 CLEAN = "subject,label,score\n007,NA,0.5\n010,café,-1.25\n011,a b,3\n"
 VARIANTS = {
@@ -33,10 +34,10 @@ VARIANTS = {
 
 
 @pytest.fixture
-def read(storage, tmp_path):
+def read(tmp_path):
     def reader(content, *arguments, **options):
         (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(storage, str(tmp_path / "t.csv"), *arguments, **options)
+        return read_table(LOCAL, str(tmp_path / "t.csv"), *arguments, **options)
 
     return reader
 
@@ -59,16 +60,16 @@ def test_a_flag_settles_whether_numbers_are_a_header(read):
     assert read("0,1\n5,6\n", header=False).numbers("1").tolist() == [0, 5]
 
 
-def test_real_tables_without_names(storage, data):
-    arrhythmia = read_table(storage, str(data / "tables/arrhythmia.data"), header=False)
+def test_real_tables_without_names(data):
+    arrhythmia = read_table(LOCAL, str(data / "tables/arrhythmia.data"), header=False)
     assert (len(arrhythmia), len(arrhythmia.names)) == (452, 280)
     assert np.isnan(arrhythmia.numbers("14")).sum() == 376
-    assert len(read_table(storage, str(data / "tables/mfeat/mfeat-mor.csv"))) == 2000
+    assert len(read_table(LOCAL, str(data / "tables/mfeat/mfeat-mor.csv"))) == 2000
 
 
-def test_parquet(storage, tmp_path):
+def test_parquet(tmp_path):
     pq.write_table(pa.table({"Label": [7, 8], "x": [0.5, None]}), tmp_path / "t.parquet")
-    table = read_table(storage, str(tmp_path / "t.parquet"), ["label"])
+    table = read_table(LOCAL, str(tmp_path / "t.parquet"), ["label"])
     assert table.text("label").tolist() == ["7", "8"]
     np.testing.assert_equal(table.numbers("x"), [0.5, np.nan])
 

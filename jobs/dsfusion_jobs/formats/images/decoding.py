@@ -9,18 +9,23 @@ from PIL import Image, ImageOps
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.images.arrays import NPY_MAGIC, array_stream
 
+# Bounds on the memory that one image may take. Both chosen by hand.
 MOST_PIXELS = 120_000_000
 MOST_FILE_BYTES = 1 << 30
 ENDINGS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm", ".pbm", ".npy")
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
+_WHITE_16_BIT = 65535
+_LEVELS_16_PER_8_BIT = 257  # 65535 / 255
 
 
 def _grey(image: Image.Image) -> np.ndarray:
-    if image.mode.startswith(("I", "F")):  # Pillow would clip these at 255
+    """Grey levels of shape (height, width), with white behind anything that is transparent."""
+    if image.mode.startswith(("I", "F")):  # 16-bit or floating-point values, which Pillow would clip at 255
         values = np.asarray(image).astype(np.float32)
-        if isinstance(clear := image.info.get("transparency"), int):
-            values[values == clear] = 65535
-        return values if image.mode == "F" else values / 257
+        transparent_level = image.info.get("transparency")
+        if isinstance(transparent_level, int):
+            values[values == transparent_level] = _WHITE_16_BIT
+        return values if image.mode == "F" else values / _LEVELS_16_PER_8_BIT
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return np.asarray(image.convert("L"))
@@ -30,7 +35,6 @@ def decode(content: bytes, where: str) -> np.ndarray:
     """An image, upright and on white, from 0 to 255; or the array in an NPY file."""
     if content.startswith(NPY_MAGIC):
         return array_stream(io.BytesIO(content), where).whole()
-    too_large = f"{where} has more than {MOST_PIXELS:,} pixels, which is the limit. Shrink it."
     try:
         with (
             warnings.catch_warnings(action="ignore"),
@@ -40,20 +44,25 @@ def decode(content: bytes, where: str) -> np.ndarray:
                 ImageOps.exif_transpose(image, in_place=True)
                 return _grey(image)
     except Image.DecompressionBombError:
-        pass
+        pass  # Pillow's own limit is above ours
     except Image.UnidentifiedImageError:
         raise InputError(f"{where} is not a readable image. Save it again as PNG, or remove it.") from None
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         raise InputError(f"{where} is a damaged image ({error}). Save it again, or remove it.") from None
-    raise InputError(too_large)
+    raise InputError(f"{where} has more than {MOST_PIXELS:,} pixels, which is the limit. Shrink it.")
+
+
+def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape without its axes of length 1."""
+    return tuple(length for length in shape if length != 1)
 
 
 def conform(array: np.ndarray, shape: tuple[int, ...], where: str) -> np.ndarray:
     """Resize an image to the shape. Other arrays must have it already, or be its flattening."""
     if array.shape == shape:
         return array
-    same = [n for n in array.shape if n != 1] == [n for n in shape if n != 1]
-    if same or (array.size == np.prod(shape) and 1 in (array.ndim, len(shape))):
+    is_flattening = array.size == np.prod(shape) and 1 in (array.ndim, len(shape))
+    if is_flattening or squeezed(array.shape) == squeezed(shape):
         return array.reshape(shape)
     if array.ndim != 2 or len(shape) != 2:
         raise InputError(
@@ -62,4 +71,5 @@ def conform(array: np.ndarray, shape: tuple[int, ...], where: str) -> np.ndarray
     if array.min() == array.max():  # resampling would leave rounding noise, which correlates
         return np.full(shape, array.flat[0])
     image = Image.fromarray(array if array.dtype == np.uint8 else array.astype(np.float32))
-    return np.asarray(image.resize((shape[1], shape[0]), Image.Resampling.BILINEAR))
+    height, width = shape
+    return np.asarray(image.resize((width, height), Image.Resampling.BILINEAR))

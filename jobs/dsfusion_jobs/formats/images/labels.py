@@ -1,15 +1,19 @@
 """Labels and sources that are kept apart from the images."""
 
 import posixpath
+from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.images.arrays import first_bytes, is_array, npz_members, open_array
 from dsfusion_jobs.formats.tables.dialect import key
-from dsfusion_jobs.formats.tables.reader import Table, read_table
-from dsfusion_jobs.storage.files import Storage
+from dsfusion_jobs.formats.tables.reader import read_table
+from dsfusion_jobs.formats.tables.table import Table
+from dsfusion_jobs.storage.files import FileSystem
 
+# The columns that may say which image a row is for, in order of preference.
 _NAME_COLUMNS = ("path", "candidate", "file", "filename", "name")
 
 
@@ -20,10 +24,15 @@ def _check_count(where: str, found: int, count: int) -> None:
         )
 
 
-def read_names(storage: Storage, path: str, member: str | None, count: int) -> np.ndarray:
+def _as_text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def read_names(storage: FileSystem, path: str, member: str | None, count: int) -> np.ndarray:
     """An array of labels or sources as text. The number 7.0 is the label 7."""
     with open_array(storage, path, member) as stream:
-        values, where = stream.whole(), stream.where
+        values = stream.whole()
+        where = stream.where
     if values.ndim == 0 or values.size != len(values):
         raise InputError(f"{where} has the shape {values.shape}. It should hold one label for each image.")
     _check_count(where, len(values), count)
@@ -31,38 +40,42 @@ def read_names(storage: Storage, path: str, member: str | None, count: int) -> n
     if distinct.dtype.kind == "f":
         if not np.isfinite(distinct).all():
             raise InputError(f"{where} holds NaN or infinity. Give every image a label.")
-        return np.array([np.format_float_positional(value, trim="-") for value in distinct], str)[inverse]
-    text = [
-        value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        for value in distinct.tolist()
-    ]
+        text = [np.format_float_positional(value, trim="-") for value in distinct]
+    else:
+        text = [_as_text(value) for value in distinct.tolist()]
     return np.array(text, str)[inverse]
 
 
-def _spellings(name: str) -> list[str]:
-    name = posixpath.normpath(name.replace("\\", "/"))
-    base = posixpath.basename(name)
-    return [name, base, posixpath.splitext(base)[0]]
+def _normal_path(name: str) -> str:
+    return posixpath.normpath(name.replace("\\", "/"))
+
+
+def _file_stem(path: str) -> str:
+    return posixpath.splitext(posixpath.basename(path))[0]
 
 
 def _rows_by_name(table: Table, column: str, names: np.ndarray) -> np.ndarray:
     """The table's row for each image, found by its path, else its file name, else its stem."""
-    given = [_spellings(name) for name in table.text(column)]
-    wanted = [_spellings(name) for name in names]
-    for level in range(3):
-        rows = {spellings[level]: row for row, spellings in enumerate(given)}
-        keys = [spellings[level] for spellings in wanted]
-        if len(rows) == len(given) and len(set(keys)) == len(keys) and all(name in rows for name in keys):
-            return np.array([rows[name] for name in keys])
-    listed = [spellings[0] for spellings in given]
-    counts = dict(zip(*np.unique(listed, return_counts=True), strict=True))
-    name = next(
-        (name for name, *_ in wanted if counts.get(name) != 1), next((n for n in listed if counts[n] > 1), "")
-    )
-    raise InputError(f"{table.path} has {counts.get(name, 0)} rows for {name!r}. Give one for each image.")
+    listed = [_normal_path(name) for name in table.text(column)]
+    wanted = [_normal_path(name) for name in names]
+    spellings: list[Callable[[str], str]] = [str, posixpath.basename, _file_stem]
+    for spell in spellings:
+        row_of = {spell(path): row for row, path in enumerate(listed)}
+        keys = [spell(path) for path in wanted]
+        are_distinct = len(row_of) == len(listed) and len(set(keys)) == len(keys)
+        if are_distinct and all(name in row_of for name in keys):
+            return np.array([row_of[name] for name in keys])
+
+    # Name an image that has no row or several; failing that, any row that is repeated.
+    row_counts = Counter(listed)
+    faulty = [path for path in wanted if row_counts[path] != 1]
+    faulty += [path for path in listed if row_counts[path] > 1]
+    name = faulty[0] if faulty else ""
+    raise InputError(f"{table.path} has {row_counts[name]} rows for {name!r}. Give one for each image.")
 
 
 def _rows_by_index(table: Table, count: int) -> np.ndarray:
+    """The table's row for each image, by a column that numbers them from 0 or from 1."""
     _check_count(table.path, len(table), count)
     index = table.numbers("index")
     if not np.array_equal(np.sort(index) - index.min(), np.arange(count)) or index.min() not in (0, 1):
@@ -70,18 +83,21 @@ def _rows_by_index(table: Table, count: int) -> np.ndarray:
     return np.argsort(index)
 
 
-def _label_table(storage: Storage, path: str) -> tuple[Table, str]:
+def _label_table(storage: FileSystem, path: str) -> tuple[Table, str]:
+    """The table, and the name of its column of labels. A single column needs no header."""
     try:
         return read_table(storage, path, ["label"]), "label"
     except InputError:
         bare = read_table(storage, path, header=False)
-        if len(bare.names) != 1 or (len(bare) and key(bare.text(bare.names[0])[0]) == "label"):
+        if len(bare.names) != 1:
+            raise
+        if len(bare) and key(bare.text(0)[0]) == "label":  # it has a header, so the fault lies elsewhere
             raise
         return bare, bare.names[0]
 
 
 def read_labels(
-    storage: Storage, path: str, count: int, names: np.ndarray | None
+    storage: FileSystem, path: str, count: int, names: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Labels, and sources if the file has them, from IDX, NPY, NPZ, a table, or one label on each line."""
     if not storage.is_folder(path):
@@ -101,4 +117,6 @@ def read_labels(
     else:
         _check_count(path, len(table), count)
         rows = np.arange(count)
-    return table.text(column)[rows], table.text("source")[rows] if table.has("source") else None
+    labels = table.text(column)[rows]
+    sources = table.text("source")[rows] if table.has("source") else None
+    return labels, sources

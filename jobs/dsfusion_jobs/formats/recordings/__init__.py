@@ -1,1 +1,1 @@
-"""Recordings: finding them, reading their formats, and cutting them into pieces for the executors."""
+"""Recordings: finding them, reading their formats, and cutting them into pieces."""

@@ -1,11 +1,16 @@
-"""EDF, EDF+ and BDF. edfio decodes the samples, from a copy of the header and just the data records wanted."""
+"""EDF, EDF+ and BDF. edfio decodes the samples, from a copy of the header and just the data records wanted.
+
+A file is a header and then *data records* of equal length, each with a second or so of every signal.
+"""
 
 import math
 import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import edfio
 import numpy as np
@@ -14,11 +19,46 @@ from dsfusion_core import InputError
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.recording import Channel, Interval, Recording
 
-_TIMED = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]+))?\x14([^\0]*)")
+_EDF_MARK = b"0       "
+_BDF_MARK = b"\xffBIOSEMI"
+
+# The header's fixed part, and its fields.
+_FIXED_BYTES = 256
+_VARIANT = slice(193, 197)  # EDF+C or BDF+D, less its first letter
+_RECORD_COUNT = slice(236, 244)
+_RECORD_SECONDS = slice(244, 252)
+_SIGNAL_COUNT = slice(252, 256)
+# The rest holds each field for all the signals in turn: first the labels, and later the samples in a data record.
+_BYTES_PER_SIGNAL = 256
+_LABEL_BYTES = 16
+_BYTES_BEFORE_SAMPLE_COUNT = 216
+_SAMPLE_COUNT_BYTES = 8
+
+# EDF+ writes an onset, then perhaps byte 21 and a duration, then texts that are set off by byte 20.
+_ANNOTATION_LIST = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]+))?\x14([^\0]*)")
+_TEXT_SEPARATOR = b"\x14"
+
+
+class _AnnotationList(NamedTuple):
+    """As written in the file. The times are in seconds, and the duration may be empty."""
+
+    onset: bytes
+    duration: bytes
+    texts: bytes
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """Data records that follow each other with no gap, from ``first`` up to ``end``."""
+
+    first: int
+    end: int
+    onset_s: float
 
 
 def is_edf(head: bytes) -> bool:
-    return head[:8] in (b"0       ", b"\xffBIOSEMI")
+    """Whether these first bytes open an EDF or a BDF file."""
+    return head.startswith((_EDF_MARK, _BDF_MARK))
 
 
 def _text(content: bytes) -> str:
@@ -28,124 +68,169 @@ def _text(content: bytes) -> str:
         return content.decode("cp1252", "replace")
 
 
+def _read_header(path: str) -> bytes:
+    with open(path, "rb") as file:
+        fixed = file.read(_FIXED_BYTES)
+        if not is_edf(fixed):
+            raise InputError("it does not start as an EDF or BDF file does. Export it again.")
+        return fixed + file.read(_BYTES_PER_SIGNAL * int(fixed[_SIGNAL_COUNT]))
+
+
+def _record_layout(header: bytes) -> tuple[int, list[range]]:
+    """The size of a data record in bytes, and the bytes within it of each signal that holds annotations."""
+    signal_count = int(header[_SIGNAL_COUNT])
+    sample_bytes = 3 if header.startswith(_BDF_MARK) else 2
+    sample_counts_at = _FIXED_BYTES + _BYTES_BEFORE_SAMPLE_COUNT * signal_count
+    record_bytes = 0
+    annotation_ranges = []
+    for signal in range(signal_count):
+        count_at = sample_counts_at + _SAMPLE_COUNT_BYTES * signal
+        size = sample_bytes * int(header[count_at : count_at + _SAMPLE_COUNT_BYTES])
+        label_at = _FIXED_BYTES + _LABEL_BYTES * signal
+        label = header[label_at : label_at + _LABEL_BYTES]
+        if label[1:].strip() == b"DF Annotations":  # after E or B
+            annotation_ranges.append(range(record_bytes, record_bytes + size))
+        record_bytes += size
+    return record_bytes, annotation_ranges
+
+
+def _is_real(signal: edfio.EdfSignal | edfio.BdfSignal) -> bool:
+    """Whether a signal has a range, samples and a name. Recorders fill unused inputs with ones that do not."""
+    has_range = signal.digital_max != signal.digital_min and signal.physical_max != signal.physical_min
+    has_name = signal.label.strip(" -.").lower() not in ("", "dummy")
+    return has_range and has_name and signal.samples_per_data_record != 0
+
+
+def _paste(values: np.ndarray, target: np.ndarray, offset: int) -> None:
+    """Copy values into the target from that offset on, less those that fall outside it at either end."""
+    inside = values[max(-offset, 0) : max(len(target) - offset, 0)]
+    start = max(offset, 0)
+    target[start : start + len(inside)] = inside
+
+
 class EdfRecording(Recording):
+    """A local EDF or BDF file. Only its header is read at first."""
+
     def __init__(self, path: str) -> None:
-        with open(path, "rb") as file:
-            head = file.read(256)
-            if not is_edf(head):
-                raise InputError("it does not start as an EDF or BDF file does. Export it again.")
-            count = int(head[252:256])
-            self._header = head + file.read(256 * count)
-        self._path, self._record_s = path, float(head[244:252])
-        width = 3 if head[0] == 255 else 2
-        sizes = [width * int(self._header[256 + 216 * count + 8 * k :][:8]) for k in range(count)]
-        self._size, self._texts = sum(sizes), []
-        for k, (start, stop) in enumerate(pairwise(np.cumsum([0, *sizes]).tolist())):
-            if self._header[256 + 16 * k :][1:16].strip() == b"DF Annotations":
-                self._texts.append((start, stop - start))
-        whole, left = divmod(os.path.getsize(path) - len(self._header), self._size)
-        promised = int(head[236:244])
-        self._records = whole if promised <= 0 else min(whole, promised)
-        super().__init__([], 0.0)
-        if whole < promised or left:
+        super().__init__(channels=[], duration_s=0.0)
+        self._path = path
+        self._header = _read_header(path)
+        self._record_s = float(self._header[_RECORD_SECONDS])
+        self._record_bytes, self._annotation_ranges = _record_layout(self._header)
+        self._record_count = self._count_whole_records()
+
+        # Each channel's position among edfio's signals.
+        self._signal_positions: list[int] = []
+        if len(self._annotation_ranges) < int(self._header[_SIGNAL_COUNT]):
+            self._find_channels()
+
+        self._stretches = [_Stretch(0, self._record_count, 0.0)]
+        if self._header[_VARIANT] == b"DF+D" and self.channels:  # marked as discontinuous
+            self._stretches = self._find_stretches()
+        last = self._stretches[-1]
+        self.duration_s = last.onset_s + (last.end - last.first) * self._record_s
+        if len(self._stretches) > 1:
             self.notes.append(
-                f"the file ends inside or before its last data record; the first {self._records:,} were read"
+                f"it is in {len(self._stretches):,} parts, and the time between them counts as missing"
             )
-        if self._records <= 0:
+
+    def _count_whole_records(self) -> int:
+        present, spare_bytes = divmod(os.path.getsize(self._path) - len(self._header), self._record_bytes)
+        promised = int(self._header[_RECORD_COUNT])  # -1 if the recorder never finished
+        count = present if promised <= 0 else min(present, promised)
+        if count <= 0:
             raise InputError("it holds no whole data record. Copy it again.")
-        self._kept = self._real_signals() if len(self._texts) < count else []
-        self._runs = (
-            self._unbroken_runs() if head[193:197] == b"DF+D" and self._kept else [(0, self._records, 0.0)]
-        )
-        first, last, onset_s = self._runs[-1]
-        self.duration_s = onset_s + (last - first) * self._record_s
-        if len(self._runs) > 1:
+        if present < promised or spare_bytes:
             self.notes.append(
-                f"it is in {len(self._runs):,} parts, and the time between them counts as missing"
+                f"the file ends inside or before its last data record; the first {count:,} were read"
             )
+        return count
 
-    def _decode(self, first: int, last: int) -> Sequence[edfio.EdfSignal | edfio.BdfSignal]:
+    def _offset_of(self, record: int) -> int:
+        return len(self._header) + record * self._record_bytes
+
+    def _decode(self, first: int, end: int) -> Sequence[edfio.EdfSignal | edfio.BdfSignal]:
+        """The signals of those data records, by handing edfio a file that holds no others."""
+        header = bytearray(self._header)
+        header[_RECORD_COUNT] = b"%-8d" % (end - first)
         with open(self._path, "rb") as file:
-            file.seek(len(self._header) + first * self._size)
-            content = (
-                self._header[:236]
-                + b"%-8d" % (last - first)
-                + self._header[244:]
-                + file.read((last - first) * self._size)
-            )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return (edfio.read_bdf if content[0] == 255 else edfio.read_edf)(
-                content, header_encoding="latin-1"
-            ).signals
+            file.seek(self._offset_of(first))
+            content = bytes(header) + file.read((end - first) * self._record_bytes)
+        read = edfio.read_bdf if content.startswith(_BDF_MARK) else edfio.read_edf
+        with warnings.catch_warnings(action="ignore"):
+            return read(content, header_encoding="latin-1").signals
 
-    def _real_signals(self) -> list[int]:
-        kept = []
-        for k, signal in enumerate(self._decode(0, 1)):
-            scaled = signal.digital_max != signal.digital_min and signal.physical_max != signal.physical_min
-            if (
-                scaled
-                and signal.samples_per_data_record
-                and signal.label.strip(" -.").lower() not in ("", "dummy")
-            ):
-                kept.append(k)
-                name, unit = (
-                    _text(text.encode("latin-1")) for text in (signal.label, signal.physical_dimension)
-                )
-                self.channels.append(Channel(name, signal.sampling_frequency, unit))
-            else:
+    def _find_channels(self) -> None:
+        for position, signal in enumerate(self._decode(0, 1)):
+            if not _is_real(signal):
                 self.notes.append(
-                    f"channel {k + 1} ({signal.label!r}) has no name or no range, and was dropped"
+                    f"channel {position + 1} ({signal.label!r}) has no name or no range, and was dropped"
                 )
-        return kept
+                continue
+            # Latin-1 gives back the header's own bytes.
+            name = _text(signal.label.encode("latin-1"))
+            unit = _text(signal.physical_dimension.encode("latin-1"))
+            self.channels.append(Channel(name, signal.sampling_frequency, unit))
+            self._signal_positions.append(position)
 
-    def _timed_texts(self) -> Iterator[list[tuple[bytes, bytes, bytes]]]:
-        """Each data record's annotation lists. edfio gives neither their onsets nor text that is not UTF-8."""
+    def _annotation_lists(self) -> Iterator[list[_AnnotationList]]:
+        """Those of each data record. edfio gives neither the records' onsets nor text that is not UTF-8."""
+        if not self._annotation_ranges:
+            return
         with open(self._path, "rb", buffering=0) as file:
-            for record in range(self._records if self._texts else 0):
-                start = len(self._header) + record * self._size
-                yield [
-                    found
-                    for at, size in self._texts
-                    for found in _TIMED.findall(os.pread(file.fileno(), size, start + at))
-                ]
+            for record in range(self._record_count):
+                lists = []
+                for place in self._annotation_ranges:
+                    content = os.pread(file.fileno(), len(place), self._offset_of(record) + place.start)
+                    lists += [_AnnotationList._make(found) for found in _ANNOTATION_LIST.findall(content)]
+                yield lists
 
-    def _unbroken_runs(self) -> list[tuple[int, int, float]]:
-        """(first record, end record, onset) for each."""
-        onsets = np.array([float(lists[0][0]) for lists in self._timed_texts()])
-        slack_s = np.diff(onsets) - self._record_s
+    def _find_stretches(self) -> list[_Stretch]:
+        """Split the data records at every gap of more than half a sample."""
+        # A data record's first annotation list gives the record's own onset.
+        onsets_s = np.array([float(lists[0].onset) for lists in self._annotation_lists()])
+        gaps_s = np.diff(onsets_s) - self._record_s
         sample_s = 1 / max(channel.rate_hz for channel in self.channels)
-        if len(onsets) < self._records or (slack_s < -sample_s).any():
+        if len(onsets_s) < self._record_count or (gaps_s < -sample_s).any():
             raise InputError(
                 "it is marked as discontinuous, and its records' times are missing or overlap. Export it again."
             )
-        edges = [0, *(np.flatnonzero(slack_s > sample_s / 2) + 1).tolist(), self._records]
-        return [(first, last, onsets[first] - onsets[0]) for first, last in pairwise(edges)]
+        after_gaps = np.flatnonzero(gaps_s > sample_s / 2) + 1
+        edges = [0, *after_gaps.tolist(), self._record_count]
+        return [_Stretch(first, end, onsets_s[first] - onsets_s[0]) for first, end in pairwise(edges)]
+
+    def _records_over(self, span: Span, stretch: _Stretch) -> range:
+        """The stretch's data records that the span touches, and one more at each end against rounding."""
+        first = stretch.first + math.floor((span.low_s - stretch.onset_s) / self._record_s) - 1
+        end = stretch.first + math.ceil((span.high_s - stretch.onset_s) / self._record_s) + 1
+        return range(max(first, stretch.first), min(end, stretch.end))
 
     def read(self, channels: Sequence[int], span: Span) -> list[np.ndarray]:
-        wanted = [span.samples(self.channels[k].rate_hz) for k in channels]
-        out = [np.full(part.stop - part.start, np.nan) for part in wanted]
-        for first, last, onset_s in self._runs:
-            low = max(first, first + math.floor((span.low_s - onset_s) / self._record_s) - 1)
-            high = min(last, first + math.ceil((span.high_s - onset_s) / self._record_s) + 1)
-            signals = self._decode(low, high) if low < high else []
-            for k, part, target in zip(channels, wanted, out, strict=True) if signals else ():
-                signal = signals[self._kept[k]]
-                at = (
-                    round(onset_s * signal.sampling_frequency)
-                    + (low - first) * signal.samples_per_data_record
-                    - part.start
-                )
-                values = signal.data[max(-at, 0) : max(len(target) - at, 0)]
-                target[max(at, 0) : max(at, 0) + len(values)] = values
-        return out
+        wanted = [span.samples(self.channels[channel].rate_hz) for channel in channels]
+        outputs = [np.full(samples.stop - samples.start, np.nan) for samples in wanted]
+        for stretch in self._stretches:
+            records = self._records_over(span, stretch)
+            if not records:
+                continue
+            signals = self._decode(records.start, records.stop)
+            for channel, samples, output in zip(channels, wanted, outputs, strict=True):
+                signal = signals[self._signal_positions[channel]]
+                stretch_start = round(stretch.onset_s * signal.sampling_frequency)
+                skipped = (records.start - stretch.first) * signal.samples_per_data_record
+                _paste(signal.data, output, stretch_start + skipped - samples.start)
+        return outputs
 
     def annotations(self) -> list[Interval]:
-        lists = [found for record in self._timed_texts() for found in record]
-        zero_s = float(lists[0][0]) if lists and lists[0][2].startswith(b"\x14") else 0.0
-        return [
-            (float(onset) - zero_s, float(onset) - zero_s + float(length or 0), _text(text).strip())
-            for onset, length, texts in lists
-            for text in texts.split(b"\x14")
-            if text.strip()
-        ]
+        lists = [found for record in self._annotation_lists() for found in record]
+        # A first list whose first text is empty says when the first data record starts.
+        zero_s = 0.0
+        if lists and lists[0].texts.startswith(_TEXT_SEPARATOR):
+            zero_s = float(lists[0].onset)
+        intervals = []
+        for found in lists:
+            for text in found.texts.split(_TEXT_SEPARATOR):
+                if text.strip():
+                    start_s = float(found.onset) - zero_s
+                    end_s = start_s + float(found.duration or 0)
+                    intervals.append((start_s, end_s, _text(text).strip()))
+        return intervals

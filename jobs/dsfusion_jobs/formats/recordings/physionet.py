@@ -4,97 +4,136 @@ import os
 import posixpath
 import tempfile
 from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.recording import Channel, Recording
 
+# A header's first line starts with the name, the number of signals, the rate and the length. The time follows.
+_FIELDS_BEFORE_TIME = 4
+_NO_FILE = "~"  # stands for a gap between segments, or for a signal that is not stored
+_END_OF_ANNOTATIONS = b"\0\0"
 
-def _lines(header: bytes) -> list[list[str]]:
-    lines = header.decode("utf-8-sig", "replace").replace("\u00b5", "u").replace("\u03bc", "u").splitlines()
-    return [line.split() for line in lines if line.strip() and not line.lstrip().startswith("#")]
+
+def _header_lines(header: bytes) -> list[list[str]]:
+    """The fields of each line that is not a comment, with u for the micro sign."""
+    text = header.decode("utf-8-sig", "replace").replace("\u00b5", "u").replace("\u03bc", "u")
+    lines = [line.split() for line in text.splitlines()]
+    return [fields for fields in lines if fields and not fields[0].startswith("#")]
 
 
 def record_files(header_name: str, read: Callable[[str], bytes]) -> list[str]:
     """The names of a record's header, its segments' headers and its signal files. ``read`` takes such a name."""
-    lines = _lines(read(header_name))
-    names = [line[0] for line in lines[1:] if line[0] != "~"]
-    if lines and "/" in lines[0][0]:
-        names = [
-            found
-            for name in names
-            if f"{name}.hea" != header_name
-            for found in record_files(f"{name}.hea", read)
-        ]
-    return list(dict.fromkeys([header_name, *names]))
+    lines = _header_lines(read(header_name))
+    has_segments = bool(lines) and "/" in lines[0][0]  # as in NAME/4
+    names = [header_name]
+    for fields in lines[1:]:
+        name = fields[0]
+        if name == _NO_FILE:
+            continue
+        if not has_segments:
+            names.append(name)
+        elif f"{name}.hea" != header_name:
+            names += record_files(f"{name}.hea", read)
+    return list(dict.fromkeys(names))  # each once, in order
+
+
+def _mirror_without_dates(path: str, work_folder: str) -> str:
+    """Link a record's files into the folder, beside headers without their dates: wfdb refuses a two-digit year.
+
+    Returns the path of the new record, with no ending.
+    """
+    folder, header_name = posixpath.split(path)
+
+    def read(name: str) -> bytes:
+        return Path(f"{folder}/{name}").read_bytes()
+
+    for name in record_files(header_name, read):
+        if not name.lower().endswith(".hea"):
+            os.symlink(f"{folder}/{name}", f"{work_folder}/{posixpath.basename(name)}")
+            continue
+        lines = _header_lines(read(name))
+        lines[0] = lines[0][:_FIELDS_BEFORE_TIME]
+        new_stem = "_" if name == header_name else name[: -len(".hea")]
+        with open(f"{work_folder}/{new_stem}.hea", "w") as file:
+            file.writelines(" ".join(fields) + "\n" for fields in lines)
+    return f"{work_folder}/_"
 
 
 class WfdbRecording(Recording):
-    """Reads through a folder of links, beside headers without their dates: wfdb refuses a two-digit year."""
+    """A local WFDB record, by its header's path. ``work_folder`` is empty, and must last while it is read.
 
-    def __init__(self, path: str, workshop: str) -> None:
+    A *frame* holds one sample of the slowest signal, and several of each faster one.
+    """
+
+    def __init__(self, path: str, work_folder: str) -> None:
         import wfdb
 
-        folder, name = posixpath.split(path)
+        self._record_path = _mirror_without_dates(path, work_folder)
+        header = wfdb.rdheader(self._record_path, rd_segments=True)
+        self.frame_rate_hz = float(header.fs)
+        self._whole = None
+        if not header.sig_len:  # with no stated length, wfdb reads only the whole
+            self._whole = wfdb.rdrecord(self._record_path, smooth_frames=False)
+            header = self._whole
+        self._frame_count = header.sig_len
 
-        def read(part: str) -> bytes:
-            with open(f"{folder}/{part}", "rb") as file:
-                return file.read()
-
-        for part in record_files(name, read):
-            if part.lower().endswith(".hea"):
-                first, *rest = _lines(read(part))
-                with open(f"{workshop}/{'_' if part == name else part[:-4]}.hea", "w") as file:
-                    file.writelines(" ".join(line) + "\n" for line in (first[:4], *rest))
-            else:
-                os.symlink(f"{folder}/{part}", f"{workshop}/{posixpath.basename(part)}")
-        self._stem = f"{workshop}/_"
-        header = wfdb.rdheader(self._stem, rd_segments=True)
-        self.frame_rate_hz, self._whole = float(header.fs), None
-        if not header.sig_len:  # wfdb then reads only the whole
-            header = self._whole = wfdb.rdrecord(self._stem, smooth_frames=False)
-        self._frames = header.sig_len
-        layout = next(filter(None, header.segments)) if isinstance(header, wfdb.MultiRecord) else header
-        self._each = [each or 1 for each in layout.samps_per_frame]
-        channels = [
-            Channel(label or str(k + 1), self.frame_rate_hz * self._each[k], unit or "")
-            for k, (label, unit) in enumerate(zip(layout.sig_name, layout.units, strict=True))
-        ]
-        super().__init__(channels, self._frames / self.frame_rate_hz, seekable=self._whole is None)
+        # In a record of several segments, the first that is not a gap describes the signals.
+        layout = header
+        if isinstance(header, wfdb.MultiRecord):
+            layout = next(segment for segment in header.segments if segment)
+        self._samples_per_frame = [count or 1 for count in layout.samps_per_frame]
+        channels = []
+        for position, (label, unit) in enumerate(zip(layout.sig_name, layout.units, strict=True)):
+            rate_hz = self.frame_rate_hz * self._samples_per_frame[position]
+            channels.append(Channel(label or str(position + 1), rate_hz, unit or ""))
+        super().__init__(channels, self._frame_count / self.frame_rate_hz, seekable=self._whole is None)
 
     def read(self, channels: Sequence[int], span: Span) -> list[np.ndarray]:
         import wfdb
 
         if self._whole is not None:
             return [self._whole.e_p_signal[k][span.samples(self.channels[k].rate_hz)] for k in channels]
+
+        # One more frame at each end, since a faster signal's samples may round into it.
         frames = span.samples(self.frame_rate_hz)
-        first, last, ordered = (
-            max(frames.start - 1, 0),
-            min(frames.stop + 1, self._frames),
-            sorted(set(channels)),
-        )
-        found = wfdb.rdrecord(self._stem, first, last, ordered, smooth_frames=False).e_p_signal
+        first_frame = max(frames.start - 1, 0)
+        end_frame = min(frames.stop + 1, self._frame_count)
+        ordered = sorted(set(channels))
+        record = wfdb.rdrecord(self._record_path, first_frame, end_frame, ordered, smooth_frames=False)
+
         signals = []
-        for k in channels:
-            wanted, skipped = span.samples(self.channels[k].rate_hz), first * self._each[k]
-            signals.append(
-                np.asarray(found[ordered.index(k)][wanted.start - skipped : wanted.stop - skipped], float)
-            )
+        for channel in channels:
+            values = record.e_p_signal[ordered.index(channel)]
+            wanted = span.samples(self.channels[channel].rate_hz)
+            skipped = first_frame * self._samples_per_frame[channel]
+            signals.append(np.asarray(values[wanted.start - skipped : wanted.stop - skipped], float))
         return signals
 
 
-def read_annotations(content: bytes) -> tuple[np.ndarray, list[str], list[str], float | None]:
-    """The samples, symbols and notes of an annotation file, and its rate if it states one."""
+class WfdbAnnotations(NamedTuple):
+    """Each annotation's sample, symbol and note, and the file's rate if it states one."""
+
+    samples: np.ndarray
+    symbols: list[str]
+    notes: list[str]
+    rate_hz: float | None
+
+
+def read_annotations(content: bytes) -> WfdbAnnotations:
+    """Decode an annotation file. Raises ValueError if the content is not one."""
     import wfdb
 
-    if len(content) % 2 or not content.endswith(b"\0\0"):
+    if len(content) % 2 or not content.endswith(_END_OF_ANNOTATIONS):
         raise ValueError("it does not end as a WFDB annotation file does")
     with tempfile.TemporaryDirectory() as folder:
         with open(f"{folder}/record.ann", "wb") as file:
             file.write(content)
         found = wfdb.rdann(f"{folder}/record", "ann")
-    return found.sample, list(found.symbol), list(found.aux_note), found.fs
+    return WfdbAnnotations(found.sample, list(found.symbol), list(found.aux_note), found.fs)
 
 
 def beat_annotations(samples: np.ndarray, rate_hz: float) -> bytes:
@@ -102,7 +141,7 @@ def beat_annotations(samples: np.ndarray, rate_hz: float) -> bytes:
     import wfdb
 
     if len(samples) == 0:
-        return b"\0\0"
+        return _END_OF_ANNOTATIONS
     with tempfile.TemporaryDirectory() as folder:
         wfdb.wrann("record", "ann", samples, ["N"] * len(samples), fs=rate_hz, write_dir=folder)
         with open(f"{folder}/record.ann", "rb") as file:

@@ -9,9 +9,13 @@ import pyarrow.compute as pc
 
 from dsfusion_core.foundation.errors import InputError, suggestion
 from dsfusion_jobs.formats.tables.dialect import key
-from dsfusion_jobs.formats.tables.reader import MISSING, Table, is_parquet, numeric_header, table_files
-from dsfusion_jobs.storage.files import Storage
+from dsfusion_jobs.formats.tables.reader import first_row_kind, is_parquet, table_files
+from dsfusion_jobs.formats.tables.table import MISSING, Table
+from dsfusion_jobs.storage.files import FileSystem
 
+# Loosely a number, with any decimal mark, separator of thousands or minus sign.
+_LIKE_A_NUMBER = r"^[+\-\x{2212}]?[\d.,]+([eE][+-]?\d+)?$"
+# What the features job writes beside its features, and the index that pandas saves.
 NEVER_FEATURES = (
     "subject",
     "record",
@@ -24,44 +28,61 @@ NEVER_FEATURES = (
 )
 
 
-def has_header(storage: Storage, path: str, given: bool | None) -> bool:
-    """A first row of numbers could be either, so then the user must say."""
+def has_header(storage: FileSystem, path: str, given: bool | None) -> bool:
+    """Whether a table has a header. A first row of numbers could be either, so then the user must say."""
     first = table_files(storage, path)[0].path
-    if given is None and not is_parquet(storage, first) and numeric_header(storage, first) != "names":
+    if given is not None:
+        return given
+    if not is_parquet(storage, first) and first_row_kind(storage, first) != "names":
         raise InputError(
             f"{path} starts with a row of numbers, which may be a header or data. Pass --header or --no-header."
         )
-    return given is not False
+    return True
+
+
+def _by_position(wanted: str, column_count: int) -> int | None:
+    """The position from 0 that is meant by 1, 2, -1, ``first`` or ``last``, if there is such a column."""
+    written = {"first": "1", "last": "-1"}.get(wanted.lower(), wanted)
+    if not written.removeprefix("-").isdigit():
+        return None
+    number = int(written)
+    if not 1 <= abs(number) <= column_count:
+        return None
+    return number - 1 if number > 0 else column_count + number
 
 
 def locate(path: str, names: Sequence[str], wanted: str, flag: str) -> int:
     """A column by its name; failing that by its position from 1, from -1 at the end, or as ``last``."""
-    found = [k for k, name in enumerate(names) if name == wanted] or [
-        k for k, name in enumerate(names) if key(name) == key(wanted)
-    ]
+    found = [k for k, name in enumerate(names) if name == wanted]
+    if not found:
+        found = [k for k, name in enumerate(names) if key(name) == key(wanted)]
     if len(found) > 1:
         raise InputError(
             f"{flag}: {path} has {len(found)} columns called {wanted!r}. Give a position, such as last or -1."
         )
-    position = {"first": "1", "last": "-1"}.get(wanted.lower(), wanted)
-    if not found and position.removeprefix("-").isdigit() and 1 <= abs(int(position)) <= len(names):
-        found = [int(position) - 1 if int(position) > 0 else len(names) + int(position)]
-    if not found:
+    position = found[0] if found else _by_position(wanted, len(names))
+    if position is None:
         raise InputError(f"{flag}: {path} has no column {wanted!r}. {suggestion(wanted, list(names))}")
-    return found[0]
+    return position
 
 
 def matching(path: str, names: Sequence[str], patterns: Iterable[str], flag: str) -> list[int]:
     """Columns by name, by position, or by a pattern with ``*``."""
     found = []
     for pattern in patterns:
-        alike = (
-            [k for k, name in enumerate(names) if fnmatchcase(name.lower(), pattern.lower())]
-            if "*" in pattern
-            else []
-        )
+        alike = []
+        if "*" in pattern:
+            alike = [k for k, name in enumerate(names) if fnmatchcase(name.lower(), pattern.lower())]
         found += alike or [locate(path, names, pattern, flag)]
     return sorted(set(found))
+
+
+def _refuse_repeats(path: str, names: Iterable[str]) -> None:
+    seen: set[str] = set()
+    for name in names:
+        if key(name) in seen:
+            raise InputError(f"{path} has two columns called {name!r}. Rename or remove one.")
+        seen.add(key(name))
 
 
 def feature_columns(
@@ -73,24 +94,33 @@ def feature_columns(
 ) -> tuple[list[int], list[str]]:
     """The positions of the features, and the names of the columns that were passed over for lack of a prefix.
 
-    Where columns are named VIEW__NAME, the others are notes that were carried along, and may give the label away.
+    ``taken`` holds the positions that have another use, such as the label's. ``columns`` and ``ignore`` are the
+    patterns given to those flags. Where columns are named VIEW__NAME, the others are notes that were carried
+    along, and may give the label away.
     """
-    barred = {*taken, *matching(path, names, ignore, "--ignore")}
+    barred = set(taken) | set(matching(path, names, ignore, "--ignore"))
     free = [k for k, name in enumerate(names) if k not in barred and key(name) not in NEVER_FEATURES]
-    wanted = (
-        set(matching(path, names, columns, "--columns"))
-        if columns
-        else {k for k in free if "__" in names[k]} or set(free)
-    )
-    chosen = [k for k in free if k in wanted]
+    prefixed = [k for k in free if "__" in names[k]]
+    passed_over = []
+    if columns:
+        wanted = set(matching(path, names, columns, "--columns"))
+        chosen = [k for k in free if k in wanted]
+    elif prefixed:
+        chosen = prefixed
+        passed_over = [names[k] for k in free if "__" not in names[k]]
+    else:
+        chosen = free
     if not chosen:
         raise InputError(f"{path} has no column left to use as a feature. Check --columns and --ignore.")
-    seen: set[str] = set()
-    for k in chosen:
-        if key(names[k]) in seen:
-            raise InputError(f"{path} has two columns called {names[k]!r}. Rename or remove one.")
-        seen.add(key(names[k]))
-    return chosen, [] if columns else [names[k] for k in free if k not in wanted]
+    _refuse_repeats(path, [names[k] for k in chosen])
+    return chosen, passed_over
+
+
+def _mostly_numbers(cells: pa.Array) -> bool:
+    """Whether more than half of the cells that are not missing look like numbers."""
+    given = cells.filter(pc.invert(pc.is_in(pc.utf8_lower(cells), MISSING)))
+    numbers = given.filter(pc.match_substring_regex(given, _LIKE_A_NUMBER))
+    return 2 * len(numbers) > len(given)
 
 
 def numbers_or_text(table: Table, column: int) -> np.ndarray:
@@ -99,10 +129,7 @@ def numbers_or_text(table: Table, column: int) -> np.ndarray:
         values = table.numbers(column)
     except InputError:
         cells = table.strings(column, allow_empty=True)
-        given = cells.filter(pc.invert(pc.is_in(pc.utf8_lower(cells), MISSING)))
-        if 2 * pc.sum(
-            pc.match_substring_regex(given, r"^[+\-\x{2212}]?[\d.,]+([eE][+-]?\d+)?$").cast(pa.int64())
-        ).as_py() > len(given):
+        if _mostly_numbers(cells):
             raise
         return np.array(cells.to_pylist(), str)
     return np.where(np.isinf(values), np.nan, values)

@@ -1,0 +1,150 @@
+"""A collection of images or arrays that has been listed, and whose values are not yet read."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from dsfusion_core import InputError
+from dsfusion_jobs.formats.images.arrays import check_unpacked, open_array, open_zip
+from dsfusion_jobs.formats.images.block import Block, take_known
+from dsfusion_jobs.formats.images.decoding import MOST_FILE_BYTES, decode, squeezed
+from dsfusion_jobs.storage.files import File, FileSystem
+
+# How many images are decoded to find the usual shape. Chosen by hand.
+_SHAPE_SAMPLE = 51
+
+
+class ListedCollection(ABC):
+    """Templates or candidates, in the order of their input.
+
+    Attributes
+    ----------
+    path : str
+        The folder or file that the user gave.
+    count : int
+        The number of items.
+    files : list of File
+        The files that make up the input.
+    label_files : list of File
+        The files of labels, where those are kept apart. ``labels_path`` is their file or folder.
+    names, labels, sources : ndarray of shape (count,), or None
+        Text for each item, where it is known.
+    remarks : list of str
+        What was passed over or assumed, for the user to see.
+    """
+
+    def __init__(self, storage: FileSystem, path: str, count: int, files: list[File]) -> None:
+        if count == 0:
+            raise InputError(
+                f"{path} holds no images. Give a folder, archive, manifest or array file that does."
+            )
+        self.storage = storage
+        self.path = path
+        self.count = count
+        self.files = files
+        self.labels_path: str | None = None
+        self.label_files: list[File] = []
+        self.names: np.ndarray | None = None
+        self.labels: np.ndarray | None = None
+        self.sources: np.ndarray | None = None
+        self.remarks: list[str] = []
+
+    @abstractmethod
+    def usual_shape(self) -> tuple[int, ...]:
+        """The shape that most items have."""
+
+    def empty_block(self, index: np.ndarray) -> Block:
+        """A block of those items, with everything but their arrays."""
+        return Block(
+            index=index,
+            arrays=np.empty(0),
+            names=take_known(self.names, index),
+            labels=take_known(self.labels, index),
+            sources=take_known(self.sources, index),
+        )
+
+
+class ArrayCollection(ListedCollection):
+    """One stack of arrays, of shape (items, ...): an IDX or NPY file, or the array ``member`` of an NPZ file."""
+
+    def __init__(self, storage: FileSystem, path: str, member: str | None = None) -> None:
+        with open_array(storage, path, member) as stream:
+            self._shape = stream.shape
+        if len(self._shape) < 2:
+            raise InputError(
+                f"{path} holds an array of shape {self._shape}, as labels are. Give (images, ...) here."
+            )
+        self._member = member
+        super().__init__(storage, path, self._shape[0], [storage.file(path)])
+
+    def usual_shape(self) -> tuple[int, ...]:
+        return squeezed(self._shape[1:]) or (1,)
+
+    def stacks(
+        self, keep: np.ndarray, most_items: int, most_bytes: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The items where ``keep`` is true, in stacks of bounded size, as (index, arrays)."""
+        with open_array(self.storage, self.path, self._member) as stream:
+            item_bytes = max(1, math.prod(self._shape[1:]) * stream.dtype.itemsize)
+            items_per_stack = min(most_items, max(1, most_bytes // item_bytes))
+            for start, arrays in stream.blocks(items_per_stack):
+                rows = np.flatnonzero(keep[start : start + len(arrays)])
+                if len(rows):
+                    yield start + rows, arrays[rows]
+
+
+class ImageCollection(ListedCollection):
+    """One file for each item: ``members``, which are inside the archive at ``path`` if it is ``zipped``."""
+
+    names: np.ndarray
+
+    def __init__(
+        self, storage: FileSystem, path: str, members: list[File], names: list[str], zipped: bool = False
+    ) -> None:
+        files = [storage.file(path)] if zipped else members
+        super().__init__(storage, path, len(members), files)
+        self.members = members
+        self.zipped = zipped
+        self.names = np.array(names, str)
+        # Whether the names are paths within a folder or an archive, which may then be read as labels.
+        self.is_tree = False
+        largest = max(range(self.count), key=lambda item: members[item].size)
+        check_unpacked(self.where(largest), members[largest].size, MOST_FILE_BYTES)
+
+    def where(self, item: int) -> str:
+        """The item's file, for messages."""
+        member = self.members[item].path
+        return f"{self.path}: {member}" if self.zipped else member
+
+    def arrays(self, items: list[int]) -> Iterator[np.ndarray]:
+        """Those items, decoded, each in its own shape."""
+        if self.zipped:
+            with open_zip(self.storage, self.path) as archive:
+                for item in items:
+                    yield decode(archive.read(self.members[item].path), self.where(item))
+        else:
+            for item in items:
+                yield decode(self.storage.read(self.members[item].path), self.where(item))
+
+    def usual_shape(self) -> tuple[int, ...]:
+        """The commonest shape in an even sample, and the smaller of two that tie."""
+        sample = np.unique(np.linspace(0, self.count - 1, _SHAPE_SAMPLE).astype(int))
+        shapes = Counter(array.shape for array in self.arrays(sample.tolist()))
+        return max(shapes, key=lambda shape: (shapes[shape], -math.prod(shape)))
+
+    def batches(self, keep: np.ndarray, most_items: int, most_bytes: int) -> Iterator[list[int]]:
+        """The items where ``keep`` is true, in batches that end once they reach either bound."""
+        batch: list[int] = []
+        batch_bytes = 0
+        for item in np.flatnonzero(keep).tolist():
+            batch.append(item)
+            batch_bytes += self.members[item].size
+            if len(batch) == most_items or batch_bytes >= most_bytes:
+                yield batch
+                batch = []
+                batch_bytes = 0
+        if batch:
+            yield batch

@@ -1,0 +1,157 @@
+"""A table in memory, whose cells are read as text or as numbers, with errors that name the line."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dsfusion_core.foundation.errors import InputError, suggestion
+from dsfusion_jobs.formats.tables.dialect import key
+
+# The spellings of a missing number, in lower case.
+MISSING = pa.array(["", "?", "na", "n/a", "#n/a", "nan", "null", "none"])
+NUMBER_PATTERN = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+# 1,234 and 1.234: either may be a decimal, or a number in thousands.
+_THOUSANDS_BY_COMMA = r"^[+-]?[1-9]\d{0,2},\d{3}$"
+_THOUSANDS_BY_POINT = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
+
+
+def _first_true(mask: pa.Array) -> int | None:
+    """The position of the first true value, if there is one."""
+    position = pc.index(mask, True).as_py()
+    return None if position < 0 else position
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns by name, whatever their letter case.
+
+    Attributes
+    ----------
+    path : str
+        Where the rows came from, for messages.
+    data : pyarrow.Table
+        The cells. From a text file, every column is text.
+    places : ndarray of shape (n_rows,)
+        Each row's number in its file, for messages.
+    unit : str
+        What ``places`` counts: "line" or "row". If it is empty, messages name only the path.
+    delimiter : str
+        That of the text file. A semicolon suggests that commas are decimal marks.
+    """
+
+    path: str
+    data: pa.Table
+    places: np.ndarray
+    unit: str = "line"
+    delimiter: str = ","
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @property
+    def names(self) -> list[str]:
+        return self.data.column_names
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, data=self.data.take(rows), places=self.places[rows])
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        """The rows of all the parts, in order."""
+        tables = [part.data for part in parts]
+        if len({table.schema for table in tables}) == 1:
+            data = pa.concat_tables(tables)
+        else:
+            data = pa.concat_tables(tables, promote_options="permissive")
+        return replace(parts[0], data=data, places=np.concatenate([part.places for part in parts]))
+
+    def place(self, row: int) -> str:
+        """Where a row is, in words: ``scores.csv, line 7``."""
+        return f"{self.path}, {self.unit} {self.places[row]}" if self.unit else self.path
+
+    def has(self, name: str) -> bool:
+        return key(name) in self._positions
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        """The positions of the columns that have each ``key``."""
+        positions: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            positions.setdefault(key(name), []).append(position)
+        return positions
+
+    def _name_of(self, column: str | int) -> str:
+        return self.names[column] if isinstance(column, int) else column
+
+    def column(self, name: str | int) -> pa.Array:
+        """By name, or by position from 0."""
+        matches = [name] if isinstance(name, int) else self._positions.get(key(name), [])
+        if not matches:
+            raise InputError(f"{self.path} has no column {name!r}. {suggestion(str(name), self.names)}")
+        if len(matches) > 1:
+            raise InputError(
+                f"{self.path} has {len(matches)} columns called {name!r}. Rename or remove all but one."
+            )
+        found = self.data.column(matches[0]).combine_chunks()
+        return found.dictionary_decode() if pa.types.is_dictionary(found.type) else found
+
+    def strings(self, name: str | int, allow_empty: bool = False) -> pa.Array:
+        """The cells as text, trimmed: ``NA`` and ``007`` stay as they are."""
+        column = self.column(name)
+        name = self._name_of(name)
+        if pa.types.is_floating(column.type):
+            column = pc.if_else(pc.is_nan(column), None, column)
+        try:
+            cells = pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
+        except pa.ArrowException:
+            raise InputError(
+                f"{self.path}: column {name!r} holds {column.type}. It should hold text."
+            ) from None
+        if not allow_empty and (row := _first_true(pc.equal(cells, ""))) is not None:
+            raise InputError(f"{self.place(row)}: the {name} is empty. Fill it in or remove the row.")
+        return cells
+
+    def text(self, name: str | int, allow_empty: bool = False) -> np.ndarray:
+        """As ``strings``, in a NumPy array."""
+        return np.array(self.strings(name, allow_empty).to_pylist(), dtype=str)
+
+    def numbers(self, name: str | int) -> np.ndarray:
+        """The cells as float64, and NaN where missing. Decimal commas are read unless they are ambiguous."""
+        column = self.column(name)
+        if pa.types.is_primitive(column.type) and not pa.types.is_temporal(column.type):
+            return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        try:
+            return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowException:
+            return self._spelled_numbers(name)
+
+    def _spelled_numbers(self, column: str | int) -> np.ndarray:
+        """The slow way of ``numbers``, for decimal commas, typographic minus signs and words such as NA."""
+        given = self.strings(column, allow_empty=True)
+        name = self._name_of(column)
+        cells = pc.replace_substring(pc.utf8_lower(given), "\u2212", "-")
+
+        # Refuse a cell that could be read in two ways.
+        has_comma = pc.match_substring(cells, ",")
+        like_thousands = pc.match_substring_regex(cells, _THOUSANDS_BY_COMMA)
+        if self.delimiter != ";" and pc.all(pc.equal(has_comma, like_thousands)).as_py():
+            doubtful = like_thousands  # no cell shows that the comma is a decimal mark
+        else:  # where commas are decimal marks, a point may separate thousands
+            doubtful = pc.and_(pc.match_substring_regex(cells, _THOUSANDS_BY_POINT), pc.any(has_comma))
+        if (row := _first_true(doubtful)) is not None:
+            raise InputError(
+                f"{self.place(row)}: the {name} {given[row].as_py()!r} could be a decimal or a number in "
+                "thousands. Write numbers with one decimal mark and no separator of thousands."
+            )
+
+        # Every other cell must be missing, or a number once its comma is a point.
+        cells = pc.if_else(pc.is_in(cells, MISSING), None, pc.replace_substring(cells, ",", "."))
+        if (row := _first_true(pc.invert(pc.match_substring_regex(cells, NUMBER_PATTERN)))) is not None:
+            raise InputError(
+                f"{self.place(row)}: the {name} {given[row].as_py()!r} is not a number. Write it as 1234.5 or 0.25."
+            )
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -1,0 +1,79 @@
+"""The stamp in a step's folder, which tells whether the step must run again.
+
+It is JSON with three keys: ``signature``, a hash of the job, its settings and its inputs; ``outputs``, the
+names that the step wrote; and ``files``, the [path, size, time] of every file that it read or missed, such as
+those that a manifest names.
+"""
+
+import hashlib
+import json
+from functools import partial
+
+from dsfusion_core import __version__
+from dsfusion_jobs.runtime.run import MISSING_SIZE, SCRATCH_FOLDER, Run, qualified_input
+from dsfusion_jobs.runtime.settings import JobSettings
+from dsfusion_jobs.storage.files import File, Storage
+
+_STAMP = "inputs.json"
+
+
+def _as_row(file: File) -> tuple[str, int, int]:
+    return file.path, file.size, file.modified_ms
+
+
+def _state_folder(storage: Storage, settings: JobSettings) -> str | None:
+    """The folder of the saved state, if the job keeps one."""
+    state = getattr(settings, "state", None)
+    return None if state is None else storage.qualify(state)
+
+
+def step_signature(storage: Storage, job: str, settings: JobSettings) -> str:
+    """A hash of the job, its settings, and the names, sizes and times of the files at its inputs."""
+    settings = settings.with_inputs(partial(qualified_input, storage))
+    files: list[File] = []
+    for _, path in settings.input_paths():
+        if storage.is_folder(path):
+            files.extend(storage.files_below(path))
+        else:
+            files.append(storage.file(path))
+    # Results depend on neither of these two.
+    values = settings.model_dump(mode="json", exclude={"partitions", "master"})
+    described = [__version__, job, values, [_as_row(file) for file in files]]
+    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
+
+
+def write_stamp(run: Run, settings: JobSettings, signature: str) -> None:
+    """Stamp the folder of a step whose job has just finished."""
+    files = run.files_read
+    # A saved state changes with every run, this one included, so it is no reason to run again.
+    if state := _state_folder(run.storage, settings):
+        files = [file for file in files if not file.path.startswith(f"{state}/")]
+    names = run.storage.names(run.folder)
+    stamp = {
+        "signature": signature,
+        "outputs": [name for name in names if name != SCRATCH_FOLDER and not name.startswith(".")],
+        "files": [_as_row(file) for file in files],
+    }
+    run.storage.write(f"{run.folder}/{_STAMP}", json.dumps(stamp).encode())
+
+
+def _is_unchanged(storage: Storage, path: str, size: int, modified_ms: int) -> bool:
+    if not storage.exists(path):
+        return size == MISSING_SIZE
+    return _as_row(storage.file(path)) == (path, size, modified_ms)
+
+
+def is_current(storage: Storage, job: str, settings: JobSettings) -> bool:
+    """Whether the step's folder is whole, and was made from these settings and today's inputs."""
+    folder = settings.out
+    if not storage.exists(f"{folder}/{_STAMP}") or not storage.exists(f"{folder}/_SUCCESS"):
+        return False
+    stamp = json.loads(storage.read(f"{folder}/{_STAMP}"))
+    if stamp["signature"] != step_signature(storage, job, settings):
+        return False
+    if not all(storage.exists(f"{folder}/{name}") for name in stamp["outputs"]):
+        return False
+    state = _state_folder(storage, settings)
+    if state is not None and not storage.exists(state):
+        return False
+    return all(_is_unchanged(storage, path, size, modified_ms) for path, size, modified_ms in stamp["files"])
