@@ -71,9 +71,9 @@ def _leads_with_ecg(
     return alive & np.array([_best_stretches(row) for row in evidence])
 
 
-def _shares_stretch_with_clear_beat(any_alive: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
+def _shares_stretch_with_clear_beat(alive: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
     """For each candidate, whether its unbroken stretch of ECG holds a beat that is beyond doubt."""
-    stretch_numbers = np.cumsum(np.diff(any_alive, prepend=False))
+    stretch_numbers = np.cumsum(np.diff(alive.any(axis=0), prepend=False))
     return np.isin(stretch_numbers, stretch_numbers[log_odds > _CLEAR_LOG_ODDS])
 
 
@@ -110,7 +110,7 @@ def fusion_block(leads: np.ndarray, rate_hz: float) -> Beats:
     log_odds = weights.sum(axis=0) + PRIOR_LOG_ODDS
 
     # 3. Drop the stretches with no clear beat, where rhythm alone could string a few bumps together.
-    alive &= _shares_stretch_with_clear_beat(alive.any(axis=0), log_odds)
+    alive &= _shares_stretch_with_clear_beat(alive, log_odds)
     quality *= alive
 
     # 4. Rhythm is one more source, which also carries the prior. Fuse them all.

@@ -1,5 +1,5 @@
 """Which features differ between conditions."""
 
-from dsfusion_jobs.compare.testing import compare_features
+from dsfusion_jobs.compare.transform import compare_features
 
 __all__ = ["compare_features"]

@@ -1,5 +1,5 @@
 """Find heartbeats by fusing ECG leads."""
 
-from dsfusion_jobs.qrs.detection import find_beats
+from dsfusion_jobs.qrs.transform import find_beats
 
 __all__ = ["find_beats"]

@@ -2,138 +2,86 @@
 
 import re
 from functools import partial
-from typing import Any, Literal, cast
+from typing import cast
 
-import numpy as np
-import pyarrow as pa
-from pydantic import Field
 from pyspark import RDD
 
 from dsfusion_core.foundation.errors import listing, many
 from dsfusion_jobs.formats.recordings.physionet import beat_annotations
-from dsfusion_jobs.inputs.entries import RecordsSettings, list_entries
+from dsfusion_jobs.inputs.entries import list_entries
 from dsfusion_jobs.inputs.pieces import Failure, read_pieces, skip_failed, warn_of_notes
-from dsfusion_jobs.qrs.detection import BEATS, QUALITY, Found, cut, detect_pieces
+from dsfusion_jobs.qrs import tables
+from dsfusion_jobs.qrs.detection import Detection, plan_pieces
 from dsfusion_jobs.qrs.report import sections
-from dsfusion_jobs.reports.page import table, write_report
+from dsfusion_jobs.qrs.settings import Settings
+from dsfusion_jobs.qrs.tables import DetectionSummary
+from dsfusion_jobs.qrs.transform import detect_recordings
+from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.tasks import one_partition_at_a_time
 
 TABLES = ("beats", "quality", "records", "scores")
 
-_SCORES = pa.schema(
-    [("record", pa.string())]
-    + [(name, pa.int64()) for name in ("reference", "false", "missed")]
-    + [(name, pa.float64()) for name in ("error", "sensitivity", "precision")]
-)
-_RECORDS = pa.schema(
-    [(name, pa.string()) for name in ("record", "subject", "label", "status", "leads")]
-    + [("beats", pa.int64())]
-    + [(name, pa.float64()) for name in ("rate_hz", "duration_s", "heart_rate_bpm", "mean_belief")]
-)
+# What a record's name may hold and a path within the run's folder may not: a part of only dots, or a colon.
+_UNSAFE_IN_PATH = re.compile(r"(^|/)\.+(?=/|$)|:")
 
 
-class Settings(RecordsSettings):
-    method: Literal["fusion", "paper", "pan-tompkins"] = Field(
-        "fusion",
-        description="fusion weighs every lead; paper is Napoli's template fusion; pan-tompkins reads one lead.",
-    )
-    reference: str = Field(
-        "atr", description="Score against annotation files with this ending, where they exist."
-    )
+def _summary_or_failure(outcome: Detection | Failure) -> DetectionSummary | Failure:
+    return outcome if isinstance(outcome, Failure) else tables.summarise(outcome)
 
 
-def _summary(found: Found) -> dict[str, Any]:
-    beats, entry, score = found.beats, found.entry, found.score
-    intervals = beats.intervals_s[np.isfinite(beats.intervals_s)]
-    return {
-        "record": entry.name,
-        "subject": entry.subject,
-        "label": entry.label,
-        "status": "ok" if len(beats) else "no beats",
-        "leads": "|".join(found.leads),
-        "beats": len(beats),
-        "rate_hz": beats.rate_hz,
-        "duration_s": found.span.stop_s,
-        "heart_rate_bpm": 60 / intervals.mean() if len(intervals) else None,
-        "mean_belief": beats.belief.mean() if np.isfinite(beats.belief).any() else None,
-        "counts": score and (score.reference, score.false, score.missed),
-        "quality_rows": beats.quality.size,
-        "notes": found.notes,
-        "carried": entry.columns,
-    }
+def _annotation_file(detection: Detection) -> tuple[str, bytes]:
+    """The path, within the run's folder, and the content of a recording's WFDB annotations."""
+    name = _UNSAFE_IN_PATH.sub("_", detection.entry.name).lstrip("/")
+    return f"annotations/{name}.qrs", beat_annotations(detection.beats.samples, detection.beats.rate_hz)
 
 
-def _score(record: str, reference: int, false: int, missed: int) -> dict[str, Any]:
-    hits = reference - missed
-    ratios = {
-        "error": (false + missed, reference),
-        "sensitivity": (hits, reference),
-        "precision": (hits, hits + false),
-    }
-    counts = {"record": record, "reference": reference, "false": false, "missed": missed}
-    return counts | {name: part / whole if whole else None for name, (part, whole) in ratios.items()}
+def _write_beats(run: Run, detections: "RDD[Detection]", summaries: list[DetectionSummary]) -> None:
+    n_beats = sum(summary.n_beats for summary in summaries)
+    run.write_spread("beats", tables.BEATS, detections.map(tables.beats_table), n_beats)
+    n_quality_rows = sum(summary.n_quality_rows for summary in summaries)
+    run.write_spread("quality", tables.QUALITY, detections.map(tables.quality_table), n_quality_rows)
+    for path, content in one_partition_at_a_time(detections.map(_annotation_file)):
+        run.storage.write(f"{run.folder}/{path}", content)
 
 
-def _write(run: Run, results: "RDD[Found]", rows: list[dict[str, Any]]) -> tuple[pa.Table, pa.Table]:
-    run.write_spread("beats", BEATS, results.map(Found.beat_table), sum(row["beats"] for row in rows))
-    run.write_spread(
-        "quality", QUALITY, results.map(Found.quality_table), sum(row["quality_rows"] for row in rows)
-    )
-    files = results.map(
-        lambda found: (found.entry.name, beat_annotations(found.beats.samples, found.beats.rate_hz))
-    )
-    for name, content in one_partition_at_a_time(files):
-        safe = re.sub(r"(^|/)\.+(?=/|$)|:", "_", name).lstrip("/")
-        run.storage.write(f"{run.folder}/annotations/{safe}.qrs", content)
-    records = pa.Table.from_pylist(rows, _RECORDS)
-    for name in rows[0]["carried"]:
-        records = records.append_column(
-            f"manifest_{name}" if name in _RECORDS.names else name,
-            pa.array([row["carried"][name] for row in rows]),
-        )
-    run.write_table("records", records)
-    scored = [_score(row["record"], *row["counts"]) for row in rows if row["counts"]]
-    total = (
-        [_score("total", *np.sum([row["counts"] for row in rows if row["counts"]], axis=0).tolist())]
-        if scored
-        else []
-    )
-    scores = pa.Table.from_pylist(scored + total, _SCORES)
-    run.write_table("scores", scores)
-    run.results |= {name: value for row in total for name, value in row.items() if name != "record"}
-    return records, scores
+def _warn(run: Run, summaries: list[DetectionSummary]) -> None:
+    warn_of_notes(run, ((summary.entry.name, note) for summary in summaries for note in summary.notes))
+    if silent := [summary.entry.name for summary in summaries if not summary.n_beats]:
+        run.warn(f"No beats in {listing(silent)}: no lead shows a heartbeat.")
+
+
+def _headline(run: Run, n_records: int) -> str:
+    found = f"Found {many(run.counts['beats'], 'beat')} in {many(n_records, 'record')}"
+    error = run.results.get("error")
+    if error is None:
+        return f"{found}."
+    return f"{found}: {error:.2%} false or missed, against {run.results['reference']:,} reference beats."
 
 
 def run(run: Run, settings: Settings) -> None:
+    """Read the recordings, find their beats, and write the tables and the report."""
     with run.step("detect", "Finding beats"):
         entries = list_entries(run, settings.records, settings.hints(), settings.reference.lstrip("."))
-        pieces = read_pieces(run, entries, partial(cut, method=settings.method, leads=settings.leads))
-        outcomes = run.keep(detect_pieces(pieces, settings.method, len(entries)))
-        summaries = outcomes.map(
-            lambda found: found if isinstance(found, Failure) else _summary(found)
-        ).collect()
-    skip_failed(run, (row for row in summaries if isinstance(row, Failure)), len(entries), settings.strict)
-    rows = [row for row in summaries if not isinstance(row, Failure)]
-    results = cast("RDD[Found]", outcomes.filter(lambda found: isinstance(found, Found)))
+        pieces = read_pieces(run, entries, partial(plan_pieces, method=settings.method, leads=settings.leads))
+        outcomes = run.keep(detect_recordings(pieces, settings.method, len(entries)))
+        collected = outcomes.map(_summary_or_failure).collect()
+    failures = [outcome for outcome in collected if isinstance(outcome, Failure)]
+    skip_failed(run, failures, len(entries), settings.strict)
+    summaries = [outcome for outcome in collected if isinstance(outcome, DetectionSummary)]
+    detections = cast("RDD[Detection]", outcomes.filter(lambda outcome: isinstance(outcome, Detection)))
+
+    records = tables.records_table(summaries)
+    scores = tables.scores_table(summaries)
     with run.step("write", "Writing"):
-        records, scores = _write(run, results, rows)
-    warn_of_notes(run, ((row["record"], note) for row in rows for note in row["notes"]))
-    if silent := [row["record"] for row in rows if not row["beats"]]:
-        run.warn(f"No beats in {listing(silent)}: no lead shows a heartbeat.")
-    error = run.results.get("error")
-    run.headline = f"Found {many(run.counts['beats'], 'beat')} in {many(len(rows), 'record')}" + (
-        "."
-        if error is None
-        else f": {error:.2%} false or missed, against {run.results['reference']:,} reference beats."
-    )
+        _write_beats(run, detections, summaries)
+        run.write_table("records", records)
+        run.write_table("scores", scores)
+    if len(scores):
+        total = scores.drop_columns("record").to_pylist()[-1]
+        run.results |= total
+
+    _warn(run, summaries)
+    run.headline = _headline(run, len(summaries))
     with run.step("report", "Drawing the report"):
-        scoring = [
-            table(
-                "Scores",
-                "Error is false plus missed beats over reference beats, matched within 150 ms.",
-                scores,
-            )
-        ]
-        figures = sections(results, len(rows), run.counts["beats"])
-        write_report(run, [*figures, *(scoring if len(scores) else []), table("Records", "", records)])
+        write_report(run, sections(detections, records, scores, run.counts["beats"]))

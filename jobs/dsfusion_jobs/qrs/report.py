@@ -1,140 +1,177 @@
-"""What the report on beats shows, gathered in bounded pieces."""
+"""The report on beats. Executors reduce each recording to the little that is drawn."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from matplotlib.axes import Axes
 from pyspark import RDD
 
-from dsfusion_jobs.qrs.detection import STRIP_S, Found, Strip
+from dsfusion_jobs.qrs.detection import MOST_STRIPS, STRIP_S, Detection, Strip
 from dsfusion_jobs.reports.figures import PALETTE, WRONG, belief_against_uncertainty, figure, shorten
-from dsfusion_jobs.reports.page import Section
+from dsfusion_jobs.reports.page import Section, table
 
-_STRIPS, _LEADS, _CURVES, _DOTS = 6, 3, 8, 4000
+# Chosen by hand, to keep the figures legible and the page small.
+_MOST_LEADS = 3
+_MOST_CURVES = 8
+_MOST_DOTS = 4000
+_MOST_CURVE_POINTS = 300
+_SHORTEST_SPAN_S = 5.0
+
+_STRIP_CAPTION = (
+    "The least certain stretches come first. Dots are beats, with their belief above. Shading is the lead's "
+    "weight. Triangles are reference beats, where there are any."
+)
 
 
 @dataclass(frozen=True, eq=False)
-class _Shown:
+class _AnnotatedStrip:
+    """A strip, with the beats and the qualities that fall within it."""
+
     record: str
     strip: Strip
     leads: list[str]
     rate_hz: float
     times_s: np.ndarray
     belief: np.ndarray
-    quality: np.ndarray
+    quality: np.ndarray  # (n_leads, n_seconds)
     reference_s: np.ndarray
 
 
-def _shown(found: Found, most: int) -> list[_Shown]:
-    beats, shown = found.beats, []
-    times, reference = beats.samples / beats.rate_hz, (found.reference or [np.empty(0)])[0] / beats.rate_hz
-    for strip in found.strips[:most]:
-        ours, theirs = (
-            np.abs(values - strip.start_s - STRIP_S / 2) < STRIP_S / 2 for values in (times, reference)
-        )
-        quality = beats.quality[:, strip.start_s : strip.start_s + STRIP_S]
-        shown.append(
-            _Shown(
-                found.entry.name,
-                strip,
-                found.leads,
-                beats.rate_hz,
-                times[ours],
-                beats.belief[ours],
-                quality,
-                reference[theirs],
-            )
-        )
-    return shown
+@dataclass(frozen=True, eq=False)
+class _HeartRateCurve:
+    record: str
+    minutes: np.ndarray
+    bpm: np.ndarray
 
 
-def _strip(shown: _Shown, first: bool) -> Section:
-    strip, rows = shown.strip, min(len(shown.leads), _LEADS)
-    drawing = figure(8.8, 0.7 + 1.05 * rows)
-    column = drawing.subplots(rows, 1, sharex=True, squeeze=False)[:, 0]
-    for lead, axes in enumerate(column):
-        signal = strip.signals[lead]
-        axes.plot(
-            strip.start_s + np.arange(len(signal)) / shown.rate_hz, signal, color="black", linewidth=0.6
-        )
-        at = ((shown.times_s - strip.start_s) * shown.rate_hz).round().astype(int).clip(0, len(signal) - 1)
-        axes.plot(shown.times_s, signal[at], "o", color=WRONG, markersize=4)
-        axes.set(
-            ylabel=shorten(f"{shown.leads[lead]} ({strip.units[lead] or 'as stored'})", 16),
-            xlim=(strip.start_s, strip.start_s + STRIP_S),
-        )
-        weight = axes.twinx()
-        weight.stairs(
-            shown.quality[lead],
-            strip.start_s + np.arange(shown.quality.shape[1] + 1),
-            fill=True,
-            color=PALETTE[0],
-            alpha=0.15,
-        )
-        weight.set(ylim=(0, 1), yticks=[0, 1], ylabel="Weight")
-        for time_s in shown.reference_s:
-            weight.plot(time_s, 0.04, "^", color=PALETTE[2], markersize=5)
-    for time_s, belief in zip(shown.times_s[np.isfinite(shown.belief)], shown.belief, strict=False):
-        column[0].text(
-            time_s, 1.03, f"{belief:.2f}", transform=column[0].get_xaxis_transform(), ha="center", fontsize=7
-        )
-    column[-1].set_xlabel("Time (s)")
-    caption = (
-        "The least certain stretches come first. Dots are beats, with their belief above. Shading is the lead's "
-        "weight. Triangles are reference beats, where there are any."
-    )
-    return Section(f"{shown.record}, from {strip.start_s:,} s", caption if first else "", drawing)
+def _within(times_s: np.ndarray, strip: Strip) -> np.ndarray:
+    return np.abs(times_s - strip.start_s - STRIP_S / 2) < STRIP_S / 2
 
 
-def _heart_rate(found: Found) -> tuple[str, np.ndarray, np.ndarray]:
-    """The median in each of up to 300 equal spans."""
-    span_s = max(5.0, found.span.stop_s / 300)
-    spans = (found.beats.samples / found.beats.rate_hz // span_s).astype(int)
-    medians = (
-        pd.Series(60 / found.beats.intervals_s)
-        .groupby(spans)
-        .median()
-        .reindex(range(int(found.span.stop_s // span_s) + 1))
-    )
-    return found.entry.name, (medians.index.to_numpy() + 0.5) * span_s / 60, medians.to_numpy()
-
-
-def _dots(found: Found, stride: int) -> np.ndarray:
-    score = found.score
-    right = np.full(len(found.beats), np.nan) if score is None else ~score.is_false
-    return np.array([found.beats.belief, found.beats.uncertainty, right])[
-        :, found.entry.number % stride :: stride
+def _annotated_strips(detection: Detection, most: int) -> list[_AnnotatedStrip]:
+    beats = detection.beats
+    times_s = beats.samples / beats.rate_hz
+    reference_s = detection.reference.samples / beats.rate_hz if detection.reference else np.empty(0)
+    return [
+        _AnnotatedStrip(
+            record=detection.entry.name,
+            strip=strip,
+            leads=detection.leads,
+            rate_hz=beats.rate_hz,
+            times_s=times_s[_within(times_s, strip)],
+            belief=beats.belief[_within(times_s, strip)],
+            quality=beats.quality[:, strip.start_s : strip.start_s + STRIP_S],
+            reference_s=reference_s[_within(reference_s, strip)],
+        )
+        for strip in detection.strips[:most]
     ]
 
 
-def sections(results: "RDD[Found]", records: int, beats: int) -> list[Section]:
-    each = -(-_STRIPS // records)
-    strips = results.flatMap(lambda found: _shown(found, each)).takeOrdered(
-        _STRIPS, lambda shown: (shown.strip.certainty, shown.record, shown.strip.start_s)
+def _draw_lead(axes: Axes, shown: _AnnotatedStrip, lead: int) -> None:
+    # The trace, with a dot on each beat.
+    start_s = shown.strip.start_s
+    signal = shown.strip.signals[lead]
+    axes.plot(start_s + np.arange(len(signal)) / shown.rate_hz, signal, color="black", linewidth=0.6)
+    samples = ((shown.times_s - start_s) * shown.rate_hz).round().astype(int).clip(0, len(signal) - 1)
+    axes.plot(shown.times_s, signal[samples], "o", color=WRONG, markersize=4)
+    unit = shown.strip.units[lead] or "as stored"
+    axes.set(ylabel=shorten(f"{shown.leads[lead]} ({unit})", 16), xlim=(start_s, start_s + STRIP_S))
+
+    # On a second scale, the lead's quality and the reference beats.
+    overlay = axes.twinx()
+    edges_s = start_s + np.arange(shown.quality.shape[1] + 1)
+    overlay.stairs(shown.quality[lead], edges_s, fill=True, color=PALETTE[0], alpha=0.15)
+    overlay.set(ylim=(0, 1), yticks=[0, 1], ylabel="Weight")
+    for time_s in shown.reference_s:
+        overlay.plot(time_s, 0.04, "^", color=PALETTE[2], markersize=5)
+
+
+def _strip_section(shown: _AnnotatedStrip, caption: str) -> Section:
+    n_leads = min(len(shown.leads), _MOST_LEADS)
+    drawing = figure(8.8, 0.7 + 1.05 * n_leads)
+    panels = drawing.subplots(n_leads, 1, sharex=True, squeeze=False)[:, 0]
+    for lead, axes in enumerate(panels):
+        _draw_lead(axes, shown, lead)
+    top = panels[0]
+    for time_s, belief in zip(shown.times_s, shown.belief, strict=True):
+        if np.isfinite(belief):
+            top.text(
+                time_s, 1.03, f"{belief:.2f}", transform=top.get_xaxis_transform(), ha="center", fontsize=7
+            )
+    panels[-1].set_xlabel("Time (s)")
+    return Section(f"{shown.record}, from {shown.strip.start_s:,} s", caption, drawing)
+
+
+def _strip_sections(detections: "RDD[Detection]", n_records: int) -> list[Section]:
+    """The least believed strips, of which no recording gives more than its share."""
+    share = math.ceil(MOST_STRIPS / n_records)
+    offered = detections.flatMap(lambda detection: _annotated_strips(detection, share))
+    chosen = offered.takeOrdered(
+        MOST_STRIPS, lambda shown: (shown.strip.belief, shown.record, shown.strip.start_s)
     )
-    parts = [_strip(shown, k == 0) for k, shown in enumerate(strips)]
-    if beats == 0:
-        return parts
+    return [_strip_section(shown, _STRIP_CAPTION if k == 0 else "") for k, shown in enumerate(chosen)]
+
+
+def _heart_rate_curve(detection: Detection) -> _HeartRateCurve:
+    """The median in each of some equal spans, and NaN in one with no interval."""
+    beats = detection.beats
+    duration_s = detection.span.stop_s
+    span_s = max(_SHORTEST_SPAN_S, duration_s / _MOST_CURVE_POINTS)
+    span_of_each_beat = (beats.samples / beats.rate_hz // span_s).astype(int)
+    every_span = np.arange(int(duration_s // span_s) + 1)
+    medians = pd.Series(60 / beats.intervals_s).groupby(span_of_each_beat).median().reindex(every_span)
+    return _HeartRateCurve(detection.entry.name, (every_span + 0.5) * span_s / 60, medians.to_numpy())
+
+
+def _heart_rate_section(detections: "RDD[Detection]", n_records: int) -> Section:
+    with_beats = detections.filter(lambda detection: len(detection.beats) > 0)
+    curves = with_beats.map(_heart_rate_curve).take(_MOST_CURVES)
     drawing = figure(8.8, 3.2)
     axes = drawing.subplots()
-    curves = results.filter(lambda found: len(found.beats) > 0).map(_heart_rate).take(_CURVES)
-    for (name, minutes, bpm), colour in zip(curves, PALETTE, strict=False):
-        axes.plot(minutes, bpm, ".-", markersize=2, color=colour, linewidth=1, label=shorten(name, 20))
+    for curve, colour in zip(curves, PALETTE, strict=False):
+        label = shorten(curve.record, 20)
+        axes.plot(curve.minutes, curve.bpm, ".-", markersize=2, color=colour, linewidth=1, label=label)
     axes.set(xlabel="Time (min)", ylabel="Heart rate (beats a minute)")
     drawing.legend(loc="outside right upper", fontsize=8)
-    some = f" The first {_CURVES} records with beats are drawn." if records > _CURVES else ""
-    parts.append(
-        Section(
-            "Heart rate", f"Medians over short spans. The line breaks where no beat was found.{some}", drawing
-        )
-    )
-    belief, uncertainty, right = np.concatenate(
-        results.map(lambda found: _dots(found, -(-beats // _DOTS))).collect(), axis=1
-    )
-    if np.isfinite(belief).any():
-        parts.append(
-            belief_against_uncertainty(
-                belief, uncertainty, right == 1 if np.isfinite(right).all() else None, beats
-            )
-        )
+    caption = "Medians over short spans. The line breaks where no beat was found."
+    if n_records > _MOST_CURVES:
+        caption += f" The first {_MOST_CURVES} records with beats are drawn."
+    return Section("Heart rate", caption, drawing)
+
+
+def _dots(detection: Detection, stride: int) -> np.ndarray:
+    """For every ``stride``-th beat, as three rows: its belief, its uncertainty, and whether it is right or NaN."""
+    beats = detection.beats
+    score = detection.score()
+    is_right = np.full(len(beats), np.nan) if score is None else ~score.is_false
+    first = detection.entry.number % stride  # so that many short recordings do not each give a dot
+    return np.array([beats.belief, beats.uncertainty, is_right])[:, first::stride]
+
+
+def _belief_sections(detections: "RDD[Detection]", n_beats: int) -> list[Section]:
+    """None for a detector without masses. Right and wrong are told apart only if every beat was scored."""
+    stride = math.ceil(n_beats / _MOST_DOTS)
+    dots = detections.map(lambda detection: _dots(detection, stride)).collect()
+    belief, uncertainty, right = np.concatenate(dots, axis=1)
+    if not np.isfinite(belief).any():
+        return []
+    is_right = right == 1 if np.isfinite(right).all() else None
+    return [belief_against_uncertainty(belief, uncertainty, is_right, n_beats)]
+
+
+def sections(
+    detections: "RDD[Detection]", records: pa.Table, scores: pa.Table, n_beats: int
+) -> list[Section]:
+    """The figures, then the tables."""
+    parts = _strip_sections(detections, len(records))
+    if n_beats:
+        parts.append(_heart_rate_section(detections, len(records)))
+        parts += _belief_sections(detections, n_beats)
+    if len(scores):
+        caption = "Error is false plus missed beats over reference beats, matched within 150 ms."
+        parts.append(table("Scores", caption, scores))
+    parts.append(table("Records", "", records))
     return parts

@@ -1,0 +1,182 @@
+"""Tests on Spark. The table is transposed, so that each task holds every row of a few features."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from pyspark import RDD
+from pyspark.sql import DataFrame
+
+from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_jobs.compare.design import ComparisonDesign, ComparisonOptions, choose_design
+from dsfusion_jobs.compare.effects import FeatureSlice, corrected_and_sorted, gather_tests, run_tests
+from dsfusion_jobs.compare.settings import ComparisonSettings
+from dsfusion_jobs.formats.tables.columns import feature_columns, labels_of, locate, numbers_or_text
+from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.runtime.blocks import from_frame
+from dsfusion_jobs.runtime.session import check_executors, input_errors
+from dsfusion_jobs.runtime.settings import checked
+from dsfusion_jobs.runtime.tasks import by_number, map_capped
+
+_TASK_CELLS = 1 << 22  # a memory bound: the values of one task are about 32 MiB
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The table ``effects``, how it was made, and what the user should know of it."""
+
+    effects: pd.DataFrame
+    design: ComparisonDesign
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _KeyColumns:
+    """Where a table keeps its labels and its subjects."""
+
+    path: str
+    names: list[str]
+    label: int
+    group: int | None
+
+    def read(self, block: Table) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's label and subject, as text. Without a column of subjects, they are all empty."""
+        if block.names != self.names:
+            raise InputError(
+                f"{block.path} has other columns than the first part of {self.path}. Give them the same."
+            )
+        labels = labels_of(block, self.label)
+        subjects = np.full(len(block), "") if self.group is None else block.text(self.group)
+        return labels, subjects
+
+    def pairs(self, block: Table) -> Iterable[tuple[str, str]]:
+        """The (label, subject) of each row."""
+        labels, subjects = self.read(block)
+        return zip(labels.tolist(), subjects.tolist(), strict=True)
+
+
+def _slice_by_task(
+    partition: int,
+    blocks: Iterable[Table],
+    keys: _KeyColumns,
+    conditions: list[str],
+    positions_by_task: list[np.ndarray],
+) -> Iterator[tuple[int, FeatureSlice]]:
+    """Cut each block of rows into a slice for each task, without the rows of other labels."""
+    for number, block in enumerate(blocks):
+        labels, subjects = keys.read(block)
+        condition_numbers = pd.Index(conditions).get_indexer(labels)
+        kept = condition_numbers >= 0
+        for task, positions in enumerate(positions_by_task):
+            columns = [numbers_or_text(block, position) for position in positions.tolist()]
+            is_text = [column.dtype.kind == "U" for column in columns]
+            values = np.full((len(block), len(columns)), np.nan)
+            for k, column in enumerate(columns):
+                if not is_text[k]:
+                    values[:, k] = column
+            part = FeatureSlice(
+                origin=(partition, number),
+                positions=positions,
+                is_text=is_text,
+                conditions=condition_numbers[kept],
+                subjects=subjects[kept],
+                values=values[kept],
+            )
+            yield task, part
+
+
+def _column_warnings(gathered: pd.DataFrame, unprefixed: list[str]) -> list[str]:
+    """Of the columns that were not tested, or could not be."""
+    warnings = []
+    if text := gathered.feature[gathered.is_text].unique().tolist():
+        warnings.append(f"These columns hold text, and were not tested: {listing(text)}.")
+    if unprefixed:
+        warnings.append(
+            f"These columns have no VIEW__ prefix (see --columns), and were not tested: {listing(unprefixed)}."
+        )
+    if untestable := gathered.feature[gathered.p.isna() & ~gathered.is_text].unique().tolist():
+        warnings.append(
+            f"These are constant or mostly missing, so their tests are null: {listing(untestable)}."
+        )
+    return warnings
+
+
+def compare_tables(
+    blocks: "RDD[Table]", path: str, names: list[str], options: ComparisonOptions, partitions: int | None
+) -> Comparison:
+    """Test every feature of a table that comes as blocks of rows. ``path`` names it in messages."""
+    label = locate(path, names, options.label, "--label")
+    group = None if options.group is None else locate(path, names, options.group, "--group")
+    keys = _KeyColumns(path, names, label, group)
+    not_features = [label] if group is None else [label, group]
+    features, unprefixed = feature_columns(path, names, not_features, options.columns, options.ignore)
+
+    # 1. Count the rows of each label and subject, which settles the design.
+    design = choose_design(blocks.flatMap(keys.pairs).countByValue(), options)
+
+    # 2. Deal the features out to enough tasks for the cores and for the memory, and test them there.
+    n_for_cores = partitions or blocks.context.defaultParallelism
+    n_for_memory = math.ceil(design.n_rows * len(features) / _TASK_CELLS)
+    n_tasks = min(len(features), max(n_for_cores, n_for_memory))
+    positions_by_task = np.array_split(features, n_tasks)
+    slices = blocks.mapPartitionsWithIndex(
+        partial(_slice_by_task, keys=keys, conditions=design.conditions, positions_by_task=positions_by_task)
+    )
+    by_task = by_number(slices, n_tasks, n_tasks)
+    results = map_capped(by_task, lambda tasks: (run_tests(parts, design) for _, parts in tasks)).collect()
+
+    # 3. Rank and correct over all the features.
+    gathered = gather_tests(results, names, options.top)
+    numeric = gathered[~gathered.is_text]
+    if numeric.empty:
+        raise InputError(f"{path} has no numeric feature.")
+    warnings = design.warnings + _column_warnings(gathered, unprefixed)
+    if group is None and any(name.lower() == "subject" for name in names):
+        warnings.append(
+            "Every row counts as independent, though the table has subjects. Pass --group subject, or p will be too small."
+        )
+    return Comparison(corrected_and_sorted(numeric), design, warnings)
+
+
+def compare_features(frame: DataFrame, **settings: object) -> pd.DataFrame:
+    """Test which features differ between conditions, and correct for their number.
+
+    Parameters
+    ----------
+    frame : pyspark.sql.DataFrame
+        A row for each observation, with a column of conditions, numeric features, and perhaps subjects.
+    **settings
+        The flags of ``dsfusion compare`` that say what to compare: ``label`` (the column of conditions, by
+        default "label"), ``group`` (that of subjects, which then count once each), ``conditions``, ``test``,
+        ``normalise``, ``top``, ``columns`` and ``ignore``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each feature and test, by rising ``p``: ``feature``, ``test``, ``effect_size``, ``effect``,
+        ``statistic``, ``p``, ``corrected_p`` (Benjamini and Hochberg's), ``units``, ``fisher_score``,
+        ``top_share``, and ``mean_CONDITION`` for each condition.
+
+    Raises
+    ------
+    InputError
+        If a setting is wrong, a column is missing, or there are too few conditions, subjects or features.
+
+    Examples
+    --------
+    >>> from pyspark.sql import SparkSession
+    >>> from dsfusion_jobs.compare import compare_features
+    >>> spark = SparkSession.builder.getOrCreate()
+    >>> rows = [("rest", 60.0), ("rest", 64.0), ("task", 80.0), ("task", 86.0)]
+    >>> effects = compare_features(spark.createDataFrame(rows, ["label", "pulse"]))
+    >>> effects[["feature", "test", "mean_rest", "mean_task"]].values.tolist()
+    [['pulse', 'Welch t', 62.0, 83.0]]
+    """
+    check_executors(frame.sparkSession)
+    options = checked(ComparisonSettings, settings).options()
+    blocks = from_frame(frame).map(lambda rows: Table("the frame", rows, np.arange(len(rows)), ""))
+    with input_errors():
+        return compare_tables(blocks, "the frame", frame.columns, options, None).effects
