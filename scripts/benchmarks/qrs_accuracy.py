@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 
 import edfio
@@ -21,6 +22,7 @@ CONDITIONS = {"clean": NAMES, "white": NAMES, "bursts": NAMES, "nstdb": STRESS}
 
 
 def leads_of(name: str, condition: str) -> np.ndarray:
+    """A record's leads, with the condition's noise."""
     leads = record(name).signals
     if condition == "white":
         return with_white_noise(leads, NAMES.index(name))
@@ -28,6 +30,7 @@ def leads_of(name: str, condition: str) -> np.ndarray:
 
 
 def errors(name: str, found: np.ndarray) -> np.ndarray:
+    """Two counts that add over records: false plus missed beats, and reference beats."""
     score = score_beats(found, record(name).beats, RATE_HZ, record(name).ignore)
     return np.array([score.false + score.missed, score.reference])
 
@@ -38,30 +41,44 @@ def percent(counts: list[np.ndarray]) -> str:
 
 
 def each(work: Callable, names: list[str]) -> list:
+    """The work's result for each record, on all the cores."""
     with ProcessPoolExecutor() as pool:
         return list(pool.map(work, names))
 
 
-def fused(condition: str, name: str) -> tuple:
+@dataclass(frozen=True, eq=False)
+class FusedOutcome:
+    """What the fused detector gave for one record."""
+
+    counts: np.ndarray  # as from errors()
+    belief: np.ndarray
+    is_false: np.ndarray
+
+
+def fused(condition: str, name: str) -> FusedOutcome:
     beats = fusion_beats(leads_of(name, condition), RATE_HZ)
     score = score_beats(beats.samples, record(name).beats, RATE_HZ, record(name).ignore)
-    return errors(name, beats.samples), beats.belief, score.is_false
+    return FusedOutcome(errors(name, beats.samples), beats.belief, score.is_false)
 
 
 def fusion() -> None:
+    """The fused detector's error in each condition, and whether its false beats are the least believed."""
     for condition, names in CONDITIONS.items():
-        counts, belief, false = zip(*each(partial(fused, condition), names), strict=True)
-        halves = (
-            f" (tuning {percent(counts[:11])}, held out {percent(counts[11:])})" if names is NAMES else ""
-        )
-        belief, false = np.concatenate(belief), np.concatenate(false)
-        held = false[belief <= np.quantile(belief, 0.1)].sum() / false.sum()
+        outcomes = each(partial(fused, condition), names)
+        counts = [outcome.counts for outcome in outcomes]
+        error = percent(counts)
+        if names is NAMES:
+            error += f" (tuning {percent(counts[: len(TUNING)])}, held out {percent(counts[len(TUNING) :])})"
+        belief = np.concatenate([outcome.belief for outcome in outcomes])
+        is_false = np.concatenate([outcome.is_false for outcome in outcomes])
+        share = is_false[belief <= np.quantile(belief, 0.1)].sum() / is_false.sum()
         print(
-            f"{condition}: {percent(counts)}{halves}; the least believed tenth holds {held:.0%} of {false.sum()} false beats"
+            f"{condition}: {error}; the least believed tenth holds {share:.0%} of {is_false.sum()} false beats"
         )
 
 
 def detectors() -> Iterator[tuple[str, Callable]]:
+    """The detectors that read one lead, by name."""
     import neurokit2
     import sleepecg
     from wfdb.processing import xqrs_detect
@@ -76,6 +93,7 @@ def detectors() -> Iterator[tuple[str, Callable]]:
 
 
 def rivals(condition: str, name: str) -> dict[str, list[np.ndarray]]:
+    """Each other detector's errors on each lead of a record. The paper's method reads both at once."""
     warnings.simplefilter("ignore")
     leads = leads_of(name, condition)
     found = {label: [errors(name, detect(lead)) for lead in leads] for label, detect in detectors()}
@@ -83,13 +101,12 @@ def rivals(condition: str, name: str) -> dict[str, list[np.ndarray]]:
 
 
 def peers() -> None:
+    """The other detectors, on the first lead and on whichever turned out better."""
     for condition, names in CONDITIONS.items():
         results = each(partial(rivals, condition), names)
         for label in results[0]:
-            first, better = (
-                [r[label][0] for r in results],
-                [min(r[label], key=lambda c: c[0]) for r in results],
-            )
+            first = [result[label][0] for result in results]
+            better = [min(result[label], key=lambda counts: counts[0]) for result in results]
             print(
                 f"{condition}, {label}: first lead {percent(first)}, better lead of each record {percent(better)}",
                 flush=True,
@@ -97,6 +114,7 @@ def peers() -> None:
 
 
 def changed(name: str) -> dict[str, np.ndarray]:
+    """The errors on a record in another polarity, unit or rate."""
     leads = record(name).signals
     variants = {"original": (leads, 360), "inverted": (-leads, 360), "rescaled": (1000 * leads + 1024, 360)}
     variants |= {
@@ -110,18 +128,22 @@ def changed(name: str) -> dict[str, np.ndarray]:
 
 
 def invariance() -> None:
+    """Polarity, unit and rate should not change the error."""
     results = each(changed, NAMES)
-    print("; ".join(f"{label} {percent([r[label] for r in results])}" for label in results[0]))
+    print("; ".join(f"{label} {percent([result[label] for result in results])}" for label in results[0]))
 
 
 def others() -> None:
+    """Databases that the detector was not fitted on."""
+    ludb_rate_hz = 500
+    margin = round(0.15 * ludb_rate_hz)
     for name in range(1, 6):
-        leads, labels = (
-            wfdb.rdrecord(DATA / f"ludb/{name}").p_signal.T,
-            wfdb.rdann(str(DATA / f"ludb/{name}"), "ii"),
-        )
-        truth, found = labels.sample[np.array(labels.symbol) == "N"], fusion_beats(leads, 500).samples
-        score = score_beats(found[(found > truth[0] - 75) & (found < truth[-1] + 75)], truth, 500)
+        leads = wfdb.rdrecord(DATA / f"ludb/{name}").p_signal.T
+        labels = wfdb.rdann(str(DATA / f"ludb/{name}"), "ii")
+        truth = labels.sample[np.array(labels.symbol) == "N"]
+        found = fusion_beats(leads, ludb_rate_hz).samples
+        in_labelled_span = (found > truth[0] - margin) & (found < truth[-1] + margin)
+        score = score_beats(found[in_labelled_span], truth, ludb_rate_hz)
         print(f"ludb/{name}: {score.reference} labelled, {score.missed} missed, {score.false} false")
     import sleepecg
 
@@ -138,12 +160,9 @@ def paper() -> None:
     reference = pan_tompkins(leads[0], 128)
     print(f"{len(reference)} reference beats")
     for deviations in ((0, 0), (1, 0), (2, 0), (4, 0), (1.5, 1.5), (3, 3)):
-        noise = (
-            np.random.default_rng(0).normal(size=leads.shape)
-            * leads.std(axis=1, keepdims=True)
-            * np.c_[list(deviations)]
-        )
-        noisy = leads + noise * (np.arange(leads.shape[1]) >= 30 * 128)
+        noise = np.random.default_rng(0).normal(size=leads.shape) * leads.std(axis=1, keepdims=True)
+        noise[:, : 30 * 128] = 0  # the templates are learned from a clean start
+        noisy = leads + noise * np.array(deviations)[:, None]
         found = {f"Pan-Tompkins on lead {k + 1}": pan_tompkins(noisy[k], 128) for k in range(2)}
         found |= {"paper": paper_beats(noisy, 128).samples, "fusion": fusion_beats(noisy, 128).samples}
         print(
