@@ -6,10 +6,13 @@ from scipy.signal import resample, welch
 from dsfusion_core import InputError
 from dsfusion_core.simulation.recordings import simulated_eeg
 from dsfusion_jobs.features.annotations import read_intervals
+from dsfusion_jobs.features.extraction import extract_rows
 from dsfusion_jobs.features.labels import window_labels
+from dsfusion_jobs.features.planning import plan_pieces
 from dsfusion_jobs.features.settings import FeatureSettings
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
 from dsfusion_jobs.inputs.entries import Entry
+from dsfusion_jobs.inputs.pieces import pieces_of
 from support.recordings import heart, write_edf
 
 FP1, T7 = (simulated_eeg(700, 200, np.random.default_rng(k), {10: 12}) for k in range(2))
@@ -102,6 +105,16 @@ def test_refusals(dsfusion, study):
         "no channel 'Cz'", "'EEG Fp1'"
     )
     assert dsfusion("features", manifest=study / "a.edf", window=900).refused("shorter than the window")
+
+
+@pytest.mark.parametrize("rate", [200, 200.0])
+def test_resampling_keeps_the_power_of_a_sine(rate):
+    sine = 20 * np.sin(2 * np.pi * 10 * np.arange(6000) / rate)
+    recording = ArrayRecording(sine[None], [Channel("Cz", rate)])
+    options = FeatureSettings(sets="bands", resample=128).options()
+    (piece,) = pieces_of("r", recording, lambda entry, opened: plan_pieces(entry, opened, options))
+    rows = extract_rows(piece, options)
+    np.testing.assert_allclose(rows.values[rows.keys.index(("eeg", "Cz", "alpha"))], [200] * 3, rtol=0.01)
 
 
 def intervals(path, **settings):

@@ -80,7 +80,7 @@ def resampled(signal: PreparedSignal, rate_hz: float | None) -> PreparedSignal:
     values = resample_poly(signal.values, ratio.numerator, ratio.denominator, padtype="line")
     nearest = (np.arange(len(values)) / float(ratio)).astype(int).clip(0, len(signal.dead) - 1)
     return PreparedSignal(
-        values, signal.rate_hz * ratio, signal.unit, signal.dead[nearest], signal.rejected[nearest]
+        values, signal.rate_hz * float(ratio), signal.unit, signal.dead[nearest], signal.rejected[nearest]
     )
 
 
