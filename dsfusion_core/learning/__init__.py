@@ -1,8 +1,11 @@
-"""scikit-learn estimators that fuse classifiers, and that fit a new person."""
+"""scikit-learn estimators that fuse classifiers, and that fit a new person.
 
-from dsfusion_core.learning.committee import Committee
-from dsfusion_core.learning.deep import DeepFeatures
-from dsfusion_core.learning.late import LateFusion
-from dsfusion_core.learning.naps import NAPS
+Each method has a folder, with its class in ``estimator.py``. ``shared/contract.py`` says how Spark fits them.
+"""
+
+from dsfusion_core.learning.committee.estimator import Committee
+from dsfusion_core.learning.deep.estimator import DeepFeatures
+from dsfusion_core.learning.late_fusion.estimator import LateFusion
+from dsfusion_core.learning.naps.estimator import NAPS
 
 __all__ = ["NAPS", "Committee", "DeepFeatures", "LateFusion"]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from sklearn import metrics
 
-from dsfusion_jobs.classify import dataset
+from dsfusion_jobs.classify import gathering
 
 STORED = Path(__file__).parents[1] / "stored"
 QUICK = {
@@ -216,7 +216,7 @@ def test_refusals(dsfusion, table, tmp_path, monkeypatch):
         tmp_path / "typo.csv", index=False
     )
     assert dsfusion("classify", table=tmp_path / "typo.csv").refused("line 2", "'1.O'")
-    monkeypatch.setattr(dataset, "MOST_CELLS", 1300)
+    monkeypatch.setattr(gathering, "MOST_CELLS", 1300)
     assert dsfusion("classify", table=table).refused("1,300 cells", "--sample 100")
 
 
@@ -233,8 +233,8 @@ def test_a_newer_or_changed_model_is_refused(dsfusion, table, tmp_path):
     record = json.loads((folder / "model.json").read_text())
     (folder / "model.skops").write_bytes(b"other")
     assert dsfusion("predict", model=folder, table=table).refused("not the file that was saved")
-    (folder / "model.json").write_text(json.dumps(record | {"format_version": 2}))
-    assert dsfusion("predict", model=folder, table=table).refused("format version 2", "Upgrade")
+    (folder / "model.json").write_text(json.dumps(record | {"format_version": 3}))
+    assert dsfusion("predict", model=folder, table=table).refused("format version 3", "Upgrade")
 
 
 def test_wake_against_deep_sleep_on_unseen_subjects(dsfusion, real_features):

@@ -1,5 +1,5 @@
 """Fuse classifiers, and evaluate them without leaks."""
 
-from dsfusion_jobs.classify.frames import evaluate
+from dsfusion_jobs.classify.transform import evaluate
 
 __all__ = ["evaluate"]

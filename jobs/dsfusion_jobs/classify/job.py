@@ -1,107 +1,64 @@
 """Fuse classifiers, show whether that helped, and save the model."""
 
-from dsfusion_core.learning.base import FUSED
-from dsfusion_jobs.classify.dataset import build, gather
-from dsfusion_jobs.classify.frames import run_evaluation
-from dsfusion_jobs.classify.metrics import Summary
-from dsfusion_jobs.classify.report import sections
-from dsfusion_jobs.classify.settings import Settings, Study
-from dsfusion_jobs.classify.trials import plan
-from dsfusion_jobs.formats.models.stored import save_model
+from dsfusion_jobs.classify.dataset import build_dataset
+from dsfusion_jobs.classify.gathering import gather
+from dsfusion_jobs.classify.planning import final_fit, plan_fits
+from dsfusion_jobs.classify.report import conclude, sections
+from dsfusion_jobs.classify.settings import Settings
+from dsfusion_jobs.classify.transform import run_evaluation
+from dsfusion_jobs.formats.models.stored import ModelDescription
 from dsfusion_jobs.formats.tables.columns import has_header
+from dsfusion_jobs.inputs.models import save_model
 from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 
-__all__: list[str] = []
-
 TABLES = ("predictions", "metrics", "recalls", "subjects", "ablation", "scarce", "choices")
-
-_TESTED_ON = {
-    "kfold": "held-out rows",
-    "subjects": "unseen subjects",
-    "within": "later rows of the same subjects",
-    "baseline": "rows after each subject's baseline",
-    "shuffled": "shuffled rows, which leak",
-}
-_RIVALS = {
-    "best-member": "the best single member",
-    "logistic": "logistic regression",
-    "svm": "a linear SVM",
-    "forest": "a random forest",
-}
-
-
-def _conclude(run: Run, summaries: dict[str, Summary], study: Study) -> None:
-    scores = {name: summary.metrics["balanced_accuracy"] for name, summary in summaries.items()}
-    rivals = {words: scores[name] for name, words in _RIVALS.items() if name in scores}
-    run.results |= {
-        "split": study.scheme,
-        "balanced_accuracy": scores[FUSED],
-        "accuracy": summaries[FUSED].metrics["accuracy"],
-    }
-    better = [words for words, score in rivals.items() if score > scores[FUSED] - 0.0005]
-    stated = [f"{score:.1%} for {words}" for words, score in rivals.items()]
-    run.headline = (
-        f"fused ({study.method}) scores {scores[FUSED]:.1%} balanced accuracy on {_TESTED_ON[study.scheme]}"
-        + (
-            ", against " + " and ".join(filter(None, [", ".join(stated[:-1]), *stated[-1:]]))
-            if stated
-            else ""
-        )
-        + (
-            f". {'The network' if study.method == 'deep' else 'Fusion'} did not help: "
-            f"{max(better, key=rivals.__getitem__)} does as well or better."
-            if better
-            else "."
-        )
-    )
-    if study.scheme == "shuffled":
-        run.warn(
-            "The shuffled split puts neighbouring and overlapping windows on both sides. Its scores will "
-            "not hold on new recordings."
-        )
-    if study.transductive:
-        run.warn(
-            "The evaluation is transductive: scaling and pre-training saw the test rows, without their labels."
-        )
-    if study.group and study.scheme == "kfold":
-        run.warn(
-            "The same subjects are in training and test rows, so the scores say nothing of a new subject."
-        )
+_PREDICTION_ORDER = [("model", "ascending"), ("repeat", "ascending"), ("row", "ascending")]
 
 
 def run(run: Run, settings: Settings) -> None:
-    study = Study(**{name: getattr(settings, name) for name in Study.model_fields})
+    """Read the tables, fit and score every model on every fold, and write the results."""
+    design = settings.design()
+    warnings: list[str] = []
     with run.step("read", "Reading"):
         headers = {path: has_header(run.storage, path, settings.header) for path in settings.table}
         blocks = {path: run.keep(read_spread(run, [path], (), header)) for path, header in headers.items()}
-        tables, index = gather(blocks, study, settings.seed)
-        data, sources, warnings = build(tables, list(headers.values()), index, study)
-        trials = plan(data, study, settings.seed, settings.save_model, warnings)
-    with run.step("fit", f"Fitting {len(trials):,} models and their members"):
-        found = run_evaluation(run.spark.sparkContext, data, study, trials, settings.partitions)
-        run.keep(found.outcomes)
+        tables, row_numbers = gather(blocks, design.sample, settings.seed)
+        data = build_dataset(
+            tables, list(headers.values()), row_numbers, design.columns, design.labels, warnings
+        )
+        fits = plan_fits(data, design.models, design.split, settings.seed, warnings)
+        if settings.save_model:
+            fits.append(final_fit(fits[0], len(data.x)))
+
+    with run.step("fit", f"Fitting {len(fits):,} models and their members"):
+        evaluation = run_evaluation(
+            run.spark.sparkContext, data, fits, design.split.has_group, settings.partitions
+        )
+        run.keep(evaluation.outcomes)
     run.warnings += warnings
-    for remark in found.remarks:
-        for note in remark.notes:
-            run.warn(f"Note that {note}.")
-        if remark.saved:
-            description = {
-                "method": study.method,
-                "classes": data.classes,
-                "label": study.label,
-                "group": study.group,
-                "views": data.views,
-            }
-            save_model(run, f"{run.folder}/model", remark.saved, description, sources)
+    for note in evaluation.notes:
+        run.warn(f"Note that {note}.")
+
     with run.step("write", "Writing"):
-        order = [(name, "ascending") for name in ("model", "repeat", "row")]
-        run.write_spread("predictions", found.schema, found.predictions, found.predicted_rows, order)
-        for name, rows in found.tables.items():
+        if evaluation.saved:
+            description = ModelDescription(
+                settings.method, data.classes, settings.label, settings.group, data.views, data.encodings
+            )
+            save_model(run, f"{run.folder}/model", description, evaluation.saved)
+        run.write_spread(
+            "predictions",
+            evaluation.schema,
+            evaluation.predictions,
+            evaluation.n_predictions,
+            _PREDICTION_ORDER,
+        )
+        for name, rows in evaluation.tables.items():
             run.write_table(name, rows)
+
     run.counts |= {"rows": len(data.x), "features": len(data.names), "views": len(data.views)}
     run.results["classes"] = data.classes
-    _conclude(run, found.summaries, study)
+    conclude(run, evaluation.summaries, settings.method, design.split)
     with run.step("report", "Drawing the report"):
-        write_report(run, sections(found.summaries, found.tables, data.classes), study.unused())
+        write_report(run, sections(evaluation.summaries, evaluation.tables, data.classes), settings.unused())

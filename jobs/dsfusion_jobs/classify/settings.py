@@ -1,13 +1,30 @@
-"""The settings of classify."""
+"""The settings of classify, and the estimators and options that they stand for."""
 
 from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from sklearn.base import clone
 
-from dsfusion_core.learning.rules import RULES
+from dsfusion_core.learning import NAPS, Committee, DeepFeatures, LateFusion
+from dsfusion_core.learning.committee.estimator import VOTER_KINDS
+from dsfusion_core.learning.late_fusion.members import DEFAULT_MEMBERS
+from dsfusion_core.learning.shared.baselines import Baseline
+from dsfusion_core.learning.shared.contract import FUSED, StagedClassifier
+from dsfusion_core.learning.shared.rules import RULES
+from dsfusion_jobs.classify.options import (
+    WITHOUT_TARGETS,
+    ColumnOptions,
+    EvaluationDesign,
+    LabelOptions,
+    SplitOptions,
+)
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings, flag, pairs
 
-_OF_METHODS = {
+_BASELINE_SHARE = 0.2  # Li 2015, chapter 4
+_WITHIN_SHARE = 0.5  # chosen by hand
+_SCARCE_PERCENTS = [1.0, 3.0, 5.0, 10.0, 15.0, 20.0]  # Li 2015, chapter 6
+_DEEP_SWITCHES = ("pca", "selection", "pretrain", "dropout", "adaptive")
+_SETTINGS_OF_METHOD = {
     "late-fusion": ("members", "rules"),
     "naps": ("variant", "sensors", "sensor_size", "bags"),
     "committee": ("members", "committee_size"),
@@ -29,7 +46,9 @@ _OF_METHODS = {
 }
 
 
-class Study(BaseModel):
+class EvaluationSettings(BaseModel):
+    """The flags that ``evaluate`` takes too."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
     label: str = Field("label", description="The column of classes: a name, a position from 1, or last.")
@@ -113,39 +132,109 @@ class Study(BaseModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.group is None and (
-            need := "--method committee"
-            if self.method == "committee"
-            else f"--split {self.split}" * (self.split in ("subjects", "baseline"))
-        ):
-            raise ValueError(f"{need} needs --group, the column of subjects")
+        if self.group is None and self.method == "committee":
+            raise ValueError("--method committee needs --group, the column of subjects")
+        if self.group is None and self.split in ("subjects", "baseline"):
+            raise ValueError(f"--split {self.split} needs --group, the column of subjects")
         if self.scarce and self.split != "baseline":
             raise ValueError("--scarce needs --split baseline")
-        if self.method == "committee" and not set(self.members or ()) <= {"svm", "mlp"}:
+        if self.method == "committee" and not set(self.members or ()) <= set(VOTER_KINDS):
             raise ValueError("A committee's --members are svm and mlp")
-        for method, names in _OF_METHODS.items():
+        unused = self.unused()
+        for method, names in _SETTINGS_OF_METHOD.items():
             for name in names:
-                if (
-                    name not in _OF_METHODS[self.method]
-                    and getattr(self, name) != Study.model_fields[name].default
-                ):
+                if name in unused and getattr(self, name) != EvaluationSettings.model_fields[name].default:
                     raise ValueError(f"{flag(name)} is for --method {method}, not {self.method}")
         return self
 
-    @property
-    def scheme(self) -> str:
-        return self.split if self.split != "auto" else "subjects" if self.group else "kfold"
-
-    @property
-    def known_share(self) -> float:
-        return self.known or (0.5 if self.scheme in ("within", "shuffled") else 0.2)
-
     def unused(self) -> set[str]:
         """The settings of the other methods."""
-        return {name for names in _OF_METHODS.values() for name in names} - set(_OF_METHODS[self.method])
+        of_any_method = {name for names in _SETTINGS_OF_METHOD.values() for name in names}
+        return of_any_method - set(_SETTINGS_OF_METHOD[self.method])
+
+    def design(self) -> EvaluationDesign:
+        """Open the settings into the records that the stages take."""
+        split = self._split_options()
+        return EvaluationDesign(
+            columns=ColumnOptions(
+                self.label, self.group, self.columns, self.ignore, self.targets, self.views
+            ),
+            labels=LabelOptions(
+                self.min_class_rows,
+                self.folds,
+                uses_ambiguous=self.method == "naps",
+                uses_unlabelled=self.method == "deep",
+            ),
+            split=split,
+            models=self._models(split),
+            sample=self.sample,
+        )
+
+    def _split_options(self) -> SplitOptions:
+        name = self.split
+        if name == "auto":
+            name = "subjects" if self.group else "kfold"
+        usual_share = _WITHIN_SHARE if name in ("within", "shuffled") else _BASELINE_SHARE
+        scarce = self.scarce
+        if scarce is None and self.method == "deep" and name == "baseline":
+            scarce = _SCARCE_PERCENTS
+        return SplitOptions(
+            name=name,
+            n_folds=self.folds,
+            repeats=self.repeats,
+            known_share=self.known or usual_share,
+            scarce_percents=sorted(set(scarce or ())),
+            has_group=self.group is not None,
+            transductive=self.transductive,
+        )
+
+    def _fused(self, known_share: float) -> StagedClassifier:
+        """The method's own estimator. Its views and its seed are set once the table is read."""
+        estimator: StagedClassifier
+        if self.method == "naps":
+            estimator = NAPS(
+                self.variant[0], sensors=self.sensors, sensor_size=self.sensor_size, bags=self.bags
+            )
+        elif self.method == "committee":
+            estimator = Committee(self.committee_size, kinds=self.members or VOTER_KINDS, known=known_share)
+        elif self.method == "deep":
+            estimator = DeepFeatures(
+                self.layers,
+                network=self.network,
+                steps=self.steps,
+                learning_rate=self.learning_rate,
+                pretrain_rate=self.pretrain_rate,
+                **{switch: getattr(self, switch) for switch in _DEEP_SWITCHES},
+            )
+        else:
+            estimator = LateFusion(self.members or DEFAULT_MEMBERS, rules=self.rules)
+        return estimator.set_params(balanced=self.balanced, resampling=self.resample[0])
+
+    def _models(self, split: SplitOptions) -> dict[str, StagedClassifier]:
+        """``fused``, then its variants, then the simple rivals."""
+        fused = self._fused(split.known_share)
+        models = {FUSED: fused}
+        for resampling in self.resample[1:]:
+            models[f"{FUSED}+{resampling}"] = clone(fused).set_params(resampling=resampling)
+        for variant in self.variant[1:]:
+            models[f"naps-{variant}"] = clone(fused).set_params(variant=variant)
+        for switch in _DEEP_SWITCHES:
+            if self.ablate and getattr(self, switch):
+                models[f"without-{switch}"] = clone(fused).set_params(**{switch: False})
+        if self.ablate and self.targets:
+            models[WITHOUT_TARGETS] = clone(fused)
+
+        rivals = ["majority", "forest"]
+        if split.name == "baseline":
+            rivals.append("logistic")
+        if self.method == "deep":
+            rivals += ["svm", "svm-pca"]
+        return models | {kind: Baseline(kind, self.balanced) for kind in rivals}
 
 
-class Settings(Study, JobSettings):
+class Settings(EvaluationSettings, JobSettings):
+    """The flags of the job."""
+
     table: Annotated[CommaList[str], INPUT] = Field(
         min_length=1, description="A table of features, or several with the same rows, each a view."
     )

@@ -1,5 +1,5 @@
 """Apply a saved model."""
 
-from dsfusion_jobs.predict.answers import predict_frame
+from dsfusion_jobs.predict.transform import predict_frame
 
 __all__ = ["predict_frame"]

@@ -3,34 +3,58 @@
 from collections import Counter
 
 from dsfusion_core.foundation.errors import listing, many
+from dsfusion_jobs.predict.transform import UNCERTAINTY_BINS, PredictionCounts
 from dsfusion_jobs.reports.figures import bars, confusion, histogram
-from dsfusion_jobs.reports.page import Section, write_report
+from dsfusion_jobs.reports.page import Section
 from dsfusion_jobs.runtime.run import Run
 
+_MOST_BARS = 30
 
-def summarise(run: Run, counts: Counter, rows: int) -> None:
-    """Give the run its warnings, its headline and its report, from the counts of all blocks."""
-    pairs = {key[1:]: count for key, count in counts.items() if key[0] == "pair"}
-    scored, chosen = {pair: count for pair, count in pairs.items() if pair[0]}, Counter[str]()
-    for (_, predicted), count in pairs.items():
-        chosen[predicted] += count
-    if unadapted := sorted(key[1] for key in counts if key[0] == "general"):
-        run.warn(f"There is no baseline for {listing(unadapted)}, so the general committee answers.")
-    if counts["blank",]:
+
+def _labelled(counts: PredictionCounts) -> dict[tuple[str, str], int]:
+    """The counts by truth and prediction, of the rows that have a label."""
+    pairs = counts.by_truth_and_prediction
+    return {(truth, predicted): count for (truth, predicted), count in pairs.items() if truth}
+
+
+def conclude(run: Run, counts: PredictionCounts, n_rows: int) -> None:
+    """Give the run its warnings, its accuracy and its headline."""
+    if counts.without_baseline:
+        people = listing(sorted(counts.without_baseline))
+        run.warn(f"There is no baseline for {people}, so the general committee answers.")
+    if counts.blank_rows:
         run.warn(
-            f"{counts['blank',]:,} rows have no feature at all. Their label is a guess, and their uncertainty is 1."
+            f"{counts.blank_rows:,} rows have no feature at all. Their label is a guess, and their uncertainty is 1."
         )
-    run.headline = f"Predicted {many(rows, 'row')}."
-    if scored:
-        run.results["accuracy"] = sum(
-            count for (truth, predicted), count in scored.items() if predicted in (truth, *truth.split("|"))
-        ) / sum(scored.values())
-        run.headline = (
-            f"Predicted {many(rows, 'row')}; {run.results['accuracy']:.1%} of those with a label are right."
-        )
-    spread = histogram([counts["uncertainty", k] for k in range(20)], "Uncertainty (mass on the frame)")
+
+    labelled = _labelled(counts)
+    if not labelled:
+        run.headline = f"Predicted {many(n_rows, 'row')}."
+        return
+    n_right = 0
+    for (truth, predicted), count in labelled.items():
+        if predicted == truth or predicted in truth.split("|"):  # either class of an ambiguous label is right
+            n_right += count
+    accuracy = n_right / sum(labelled.values())
+    run.results["accuracy"] = accuracy
+    run.headline = f"Predicted {many(n_rows, 'row')}; {accuracy:.1%} of those with a label are right."
+
+
+def sections(counts: PredictionCounts) -> list[Section]:
+    """The predicted classes, the uncertainty, and a confusion matrix if there are labels."""
+    by_class: Counter[str] = Counter()
+    for (_, predicted), count in counts.by_truth_and_prediction.items():
+        by_class[predicted] += count
+    by_bin = [counts.by_uncertainty_bin[number] for number in range(UNCERTAINTY_BINS)]
     parts = [
-        Section("Predicted classes", "", bars(dict(chosen.most_common(30)), "Rows")),
-        Section("Uncertainty", "It rises where features are missing.", spread),
+        Section("Predicted classes", "", bars(dict(by_class.most_common(_MOST_BARS)), "Rows")),
+        Section(
+            "Uncertainty",
+            "It rises where features are missing.",
+            histogram(by_bin, "Uncertainty (mass on the frame)"),
+        ),
     ]
-    write_report(run, [*parts, *([confusion(scored)] if scored else [])])
+    labelled = _labelled(counts)
+    if labelled:
+        parts.append(confusion(labelled))
+    return parts

@@ -1,3 +1,4 @@
+import pickle
 from fractions import Fraction
 from functools import reduce
 
@@ -5,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyds
 import pytest
+from sklearn.base import clone
 from sklearn.datasets import load_wine, make_blobs
 from sklearn.model_selection import GridSearchCV
 from sklearn.naive_bayes import GaussianNB, MultinomialNB
@@ -13,9 +15,14 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from dsfusion_core.learning import NAPS, Committee, DeepFeatures, LateFusion
-from dsfusion_core.learning.responses import frame_mass, log_plausibilities, lopsidedness, responses
-from dsfusion_core.learning.rules import Skill, fuse, sugeno_lambda
-from dsfusion_core.learning.splits import Rows, make_folds
+from dsfusion_core.learning.naps.responses import (
+    augmented_responses,
+    frame_mass,
+    imbalance,
+    log_plausibilities,
+)
+from dsfusion_core.learning.shared.rules import MemberSkill, fuse, sugeno_lambda
+from dsfusion_core.learning.shared.splits import LabelledRows, make_folds
 
 SMALL = [
     LateFusion(["lda", "tree"]),
@@ -26,7 +33,7 @@ SMALL = [
 
 # Three members on one row of two classes. Each class's densities are 0.4, 0.4, 0.1, or 0.5, 0.3, 0.2.
 P = np.array([[[0.9, 0.1]], [[0.4, 0.6]], [[0.3, 0.7]]])
-SKILL = Skill(np.array([0.9, 0.75, 0.6]), np.array([[0.4, 0.5], [0.4, 0.3], [0.1, 0.2]]))
+SKILL = MemberSkill(np.array([0.9, 0.75, 0.6]), np.array([[0.4, 0.5], [0.4, 0.3], [0.1, 0.2]]))
 LAMBDA = (-0.24 + (0.24**2 + 4 * 0.016 * 0.1) ** 0.5) / (2 * 0.016)  # 0.016 l^2 + 0.24 l - 0.1 = 0
 TWO = 0.8 + 0.16 * LAMBDA
 
@@ -66,7 +73,7 @@ def test_sugeno_lambda():
 
 @pytest.mark.parametrize("classes", [2, 3, 4, 6])
 def test_composite_focal_sets_against_pyds(classes):
-    partitions, random = responses(classes), np.random.default_rng(classes)
+    partitions, random = augmented_responses(classes), np.random.default_rng(classes)
     masses = [random.dirichlet(np.ones(sides.max() + 2), 1) for sides in partitions]
     sources = [
         pyds.MassFunction(
@@ -84,11 +91,9 @@ def test_composite_focal_sets_against_pyds(classes):
 
 
 def test_table_7_2_and_the_uncertainties():
-    first_sides = [np.flatnonzero(sides == 0).tolist() for sides in responses(4)[1:]]
+    first_sides = [np.flatnonzero(sides == 0).tolist() for sides in augmented_responses(4)[1:]]
     assert first_sides == [[0], [1], [2], [3], [0, 1], [0, 2], [0, 3]]
-    assert lopsidedness(np.array([[0.25] * 4, [1, 0, 0, 0], [0.5, 0.5, 0, 0]])) == pytest.approx(
-        [0, 1, 3**-0.5]
-    )
+    assert imbalance(np.array([[0.25] * 4, [1, 0, 0, 0], [0.5, 0.5, 0, 0]])) == pytest.approx([0, 1, 3**-0.5])
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -128,6 +133,25 @@ def test_a_missing_view_costs_certainty(estimator):
     np.testing.assert_allclose(estimator.uncertainty(whole * np.nan), 1)
 
 
+@pytest.mark.parametrize("estimator", SMALL, ids=lambda estimator: type(estimator).__name__)
+def test_tasks_may_run_apart_and_in_any_order(estimator):
+    x, y = views()
+    groups = np.arange(len(y)) % 3
+    assembled = clone(estimator)
+    training = assembled.prepare(x, y, groups)
+    parts = []
+    for task in reversed(assembled.tasks(training)):
+        elsewhere = clone(estimator)
+        its_training = elsewhere.prepare(x, y, groups)
+        before = pickle.dumps(elsewhere)
+        parts.insert(0, pickle.loads(pickle.dumps(elsewhere.work(its_training, task))))
+        assert pickle.dumps(elsewhere) == before
+    assembled.finish(training, parts)
+    assembled.drop_unused_parts()
+    expected = clone(estimator).fit(x, y, groups).predict_proba(x)
+    np.testing.assert_allclose(assembled.answer(x.to_numpy()).scores, expected, atol=1e-12)
+
+
 def test_any_classifier_may_be_a_member_and_one_that_fails_is_dropped():
     model = LateFusion([GaussianNB(), MultinomialNB()]).fit(*views())
     assert {"a:GaussianNB", "b:GaussianNB"} <= set(model.members_)
@@ -153,7 +177,9 @@ def test_many_classes_and_a_class_of_one_row():
 @pytest.mark.parametrize("split", ["kfold", "subjects", "within", "baseline"])
 def test_no_test_window_overlaps_a_training_window(split):
     starts, subjects = np.tile(np.arange(100.0), 4), np.repeat(list("pqrs"), 100)
-    rows = Rows(np.where(starts < 60, "rest", "task"), subjects, subjects, np.array([starts, starts + 3]))
+    rows = LabelledRows(
+        np.where(starts < 60, "rest", "task"), subjects, subjects, np.array([starts, starts + 3])
+    )
     for fold in make_folds(rows, split, 4, 1, 0.2, 0):
         close = np.abs(starts[fold.test, None] - starts[fold.train]) < 3
         assert not (close & (subjects[fold.test, None] == subjects[fold.train])).any()

@@ -8,10 +8,12 @@ from sklearn.metrics import roc_auc_score
 
 from dsfusion_core import InputError
 from dsfusion_core.learning import Committee, DeepFeatures, LateFusion
-from dsfusion_core.learning.networks import Goal, loss_and_slopes, train_rbm
-from dsfusion_core.learning.resampling import resample
-from dsfusion_core.learning.selection import plofs, stability
-from dsfusion_core.learning.similarity import bhattacharyya, relative_entropy, roc_distance
+from dsfusion_core.learning.committee.plofs import plofs
+from dsfusion_core.learning.committee.similarity import bhattacharyya, relative_entropy, roc_distance
+from dsfusion_core.learning.deep.networks import Objective, backpropagate, train_rbm
+from dsfusion_core.learning.deep.stability import stability
+from dsfusion_core.learning.shared.layers import Layer
+from dsfusion_core.learning.shared.resampling import resample
 
 
 def test_divergences_equal_their_integrals():
@@ -42,21 +44,23 @@ def test_planted_features_are_found():
 @pytest.mark.parametrize("classes", [0, 3])
 def test_gradients_equal_finite_differences(classes):
     random = np.random.default_rng(0)
-    layers = [[random.normal(size=shape), random.normal(size=shape[1])] for shape in ((4, 6), (6, 3), (3, 5))]
+    layers = [
+        Layer(random.normal(size=shape), random.normal(size=shape[1])) for shape in ((4, 6), (6, 3), (3, 5))
+    ]
     targets = np.c_[np.eye(3)[random.integers(3, size=8)], random.normal(size=(8, 2))]
     targets[2, 4] = np.nan
     rest = (
         random.normal(size=(8, 4)),
-        Goal(targets, classes, random.random(8)),
+        Objective(targets, classes, random.random(8)),
         [2.0 * random.integers(2, size=(8, n)) for n in (4, 6, 3)],
     )
-    for layer, slopes in zip(layers, loss_and_slopes(layers, *rest)[1], strict=True):
-        for part, slope in zip(layer, slopes, strict=True):
+    for layer, slopes in zip(layers, backpropagate(layers, *rest)[1], strict=True):
+        for part, slope in ((layer.weights, slopes.weights), (layer.biases, slopes.biases)):
             for index in np.ndindex(part.shape):
                 losses = []
                 for step in (1e-6, -2e-6, 1e-6):
                     part[index] += step
-                    losses.append(loss_and_slopes(layers, *rest)[0])
+                    losses.append(backpropagate(layers, *rest)[0])
                 assert slope[index] == pytest.approx((losses[0] - losses[1]) / 2e-6, abs=1e-7)
 
 
@@ -67,7 +71,8 @@ def test_training_raises_the_exact_likelihood(gaussian):
     v = 4 * v - 2 + random.normal(size=v.shape) if gaussian else v
     hidden, likelihoods = np.array(list(product([0, 1], repeat=3))), []
     for steps in (0, 600):
-        (weights, b), c = train_rbm(v, 3, gaussian, steps, 0.1, np.random.default_rng(1))
+        layer, c = train_rbm(v, 3, gaussian, steps, 0.1, np.random.default_rng(1))
+        weights, b = layer.weights, layer.biases
         means = hidden @ weights.T + c
         joint = v @ means.T + hidden @ b - gaussian * np.square(v).sum(axis=1, keepdims=True) / 2
         summed = np.square(means).sum(axis=1) / 2 if gaussian else np.logaddexp(0, means).sum(axis=1)
@@ -91,7 +96,7 @@ def test_a_committee_fits_a_new_person_without_training_again():
         adapted = general.adapt(own[:24], labels[:24])
         scores = {
             name: np.mean(v.scores.argmax(axis=1) == labels[24:])
-            for name, v in adapted._verdicts(own[24:]).items()
+            for name, v in adapted.answer_with_parts(own[24:]).items()
         }
         assert min(scores["fused"], scores["scenario-5"]) > 0.88
         assert (scores["scenario-2"] > 0.88) == normalised
@@ -119,7 +124,8 @@ def test_an_autoencoder_learns_from_unlabelled_rows():
 def test_the_balancing_of_section_7_3_2(method):
     y = np.repeat(range(4), [290, 95, 14, 1])
     x = np.random.default_rng(0).normal(size=(400, 2)) + 50 * (y == 2)[:, None]
-    new_x, new_y, origin, notes = resample(x, y, method, 0, np.array(list("abcd")))
+    new = resample(x, y, method, 0, np.array(list("abcd")))
+    new_x, new_y, origin, notes = new.x, new.y, new.origin, new.notes
     assert np.bincount(new_y).tolist() == ([100, 95, 14, 1] if method == "under" else [100, 95, 100, 100])
     np.testing.assert_equal(new_x[origin >= 0], x[origin[origin >= 0]])
     assert (new_x[new_y == 2] > 45).all()

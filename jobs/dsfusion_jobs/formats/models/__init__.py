@@ -1,1 +1,1 @@
-"""Saved models, and the columns that they read and write."""
+"""Saved models, and the columns that they read and write. Nothing here knows Spark or the run."""

@@ -3,34 +3,34 @@
 import numpy as np
 import pyarrow as pa
 
-from dsfusion_core.learning.base import Verdict
+from dsfusion_core.learning.shared.contract import Verdict
 
 
 def answer_fields(classes: list[str]) -> list[tuple[str, pa.DataType]]:
-    numbers = ["confidence", "uncertainty", *(f"score_{name}" for name in classes)]
-    return [
+    """The names and types of ``answer_columns``."""
+    fields = [
         ("predicted", pa.string()),
         ("scores", pa.list_(pa.float64())),
-        *((name, pa.float64()) for name in numbers),
+        ("confidence", pa.float64()),
+        ("uncertainty", pa.float64()),
     ]
+    return fields + [(f"score_{name}", pa.float64()) for name in classes]
 
 
 def answer_columns(verdict: Verdict, classes: list[str]) -> list[pa.Array]:
+    """A verdict as columns. The uncertainty is null for a model that has none."""
     scores = np.ascontiguousarray(verdict.scores, float)
-    lists = pa.ListArray.from_arrays(
-        np.arange(len(scores) + 1, dtype=np.int32) * len(classes), scores.ravel()
-    )
-    uncertainty = (
-        pa.nulls(len(scores), pa.float64()) if verdict.uncertainty is None else pa.array(verdict.uncertainty)
-    )
-    return [
-        pa.array(classes).take(scores.argmax(axis=1)),
-        lists,
-        pa.array(scores.max(axis=1)),
-        uncertainty,
-        *map(pa.array, scores.T),
-    ]
+    predicted = pa.array(classes).take(scores.argmax(axis=1))
+    row_starts = np.arange(len(scores) + 1, dtype=np.int32) * len(classes)
+    score_lists = pa.ListArray.from_arrays(row_starts, scores.ravel())
+    confidence = pa.array(scores.max(axis=1))
+    if verdict.uncertainty is None:
+        uncertainty = pa.nulls(len(scores), pa.float64())
+    else:
+        uncertainty = pa.array(verdict.uncertainty)
+    return [predicted, score_lists, confidence, uncertainty] + [pa.array(column) for column in scores.T]
 
 
 def text_or_null(cells: np.ndarray) -> pa.Array:
+    """A column of text, with null for an empty cell."""
     return pa.array(cells.astype(object), pa.string(), mask=cells == "")

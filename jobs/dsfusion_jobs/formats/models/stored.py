@@ -1,4 +1,4 @@
-"""A saved model: ``model.json`` says what it reads, and ``model.skops`` holds the estimator, without pickle."""
+"""A saved model: ``model.json`` says what it reads, and ``model.skops`` holds the estimator."""
 
 import hashlib
 import json
@@ -8,79 +8,69 @@ from typing import Any
 import sklearn
 
 from dsfusion_core import __version__
-from dsfusion_core.foundation.errors import InputError, listing
-from dsfusion_core.learning.base import Fuser
-from dsfusion_jobs.formats.models.encoding import Source
-from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.storage.publishing import Kind, read_record
+from dsfusion_core.foundation.errors import InputError
+from dsfusion_core.learning.shared.contract import StagedClassifier
+from dsfusion_jobs.formats.models.encoding import InputColumn, TableEncoding
+from dsfusion_jobs.formats.models.estimators import estimator_from_bytes
+from dsfusion_jobs.storage.publishing import Kind
 
-MODEL = Kind("model", 1, "--model")
-# Stored models name these classes and their fields, so moving or changing one needs a new format version.
-_OURS = (
-    "committee.Committee deep.DeepFeatures late.Choice late.LateFusion members.Member naps.Model naps.NAPS "
-    "rules.Skill scaling.Scaler subjects.Subject subjects.Voter"
-)
-_TRUSTED = {f"dsfusion_core.learning.{name}" for name in _OURS.split()} | {
-    "numpy.dtype",
-    "sklearn.neural_network._stochastic_optimizers.AdamOptimizer",
-    "sklearn.tree._tree.Tree",
-}
+MODEL = Kind("model", 2, "--model")
+
+
+@dataclass(frozen=True)
+class ModelDescription:
+    """What a model reads and answers. ``model.json`` stores these fields by name."""
+
+    method: str
+    classes: list[str]
+    label: str  # the training column of classes
+    group: str | None  # the training column of subjects
+    views: dict[str, list[int]]  # the positions of each view's features
+    sources: list[TableEncoding]  # one for each training table
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """views: the positions of each view's features. label and group: the columns' names in training."""
+class SavedModel:
+    """A fitted estimator, and how to read its inputs."""
 
-    estimator: Fuser
-    sources: list[Source]
-    views: dict[str, list[int]]
-    label: str
-    group: str | None
+    estimator: StagedClassifier
+    description: ModelDescription
 
 
-def dumps(estimator: Fuser) -> bytes:
-    import skops.io
-
-    return skops.io.dumps(estimator, compression=8)
-
-
-def save_model(
-    run: Run, folder: str, content: bytes, description: dict[str, Any], sources: list[Source]
-) -> None:
-    versions = {"dsfusion": __version__, "scikit-learn": sklearn.__version__}
-    record = (
-        MODEL.header | description | {"versions": versions, "sha256": hashlib.sha256(content).hexdigest()}
-    )
-    run.storage.write(f"{folder}/model.skops", content)
-    run.storage.write(
-        f"{folder}/model.json", json.dumps(record | {"sources": list(map(asdict, sources))}).encode() + b"\n"
-    )
+def model_record(description: ModelDescription, content: bytes) -> bytes:
+    """The ``model.json`` that goes with the content of a ``model.skops``."""
+    provenance = {
+        "versions": {"dsfusion": __version__, "scikit-learn": sklearn.__version__},
+        "sha256": hashlib.sha256(content).hexdigest(),
+    }
+    return json.dumps(MODEL.header | provenance | asdict(description)).encode() + b"\n"
 
 
-def load_model(run: Run, path: str) -> Model:
-    """From the folder of a classify run, or from its ``model`` folder."""
-    import skops.io
+def _encoding(stored: dict[str, Any]) -> TableEncoding:
+    columns = [InputColumn(position, categories) for position, categories in stored["columns"]]
+    return TableEncoding(stored["name"], stored["header"], stored["has_header"], stored["label"], columns)
 
-    folder = f"{path}/model" if run.storage.exists(f"{path}/model/model.json") else path
-    record = read_record(run.storage, folder, MODEL) if run.storage.exists(f"{folder}/model.json") else None
-    if record is None:
-        raise InputError(f"--model {path} holds no model. Give the folder that classify wrote.")
-    run.fingerprint(path, [run.storage.file(f"{folder}/model.{ending}") for ending in ("json", "skops")])
-    content = run.storage.read(f"{folder}/model.skops")
+
+def open_model(record: dict[str, Any], content: bytes, path: str) -> tuple[SavedModel, list[str]]:
+    """The model in a parsed ``model.json`` and the content of the ``model.skops`` at ``path``; and any remarks."""
     if hashlib.sha256(content).hexdigest() != record["sha256"]:
-        raise InputError(f"{folder}/model.skops is not the file that was saved. Copy the model again.")
-    types = skops.io.get_untrusted_types(data=content)
-    if strange := sorted(set(types) - _TRUSTED):
-        raise InputError(
-            f"{folder}/model.skops holds {listing(strange)}, which no dsfusion model does, so it was not loaded."
-        )
-    if (saved := record["versions"]["scikit-learn"]) != sklearn.__version__ and record[
-        "method"
-    ] == "late-fusion":
-        run.warn(
-            f"The model was saved with scikit-learn {saved}, and this is {sklearn.__version__}. Check it on known rows."
-        )
-    sources = [Source(**source) for source in record["sources"]]
-    return Model(
-        skops.io.loads(content, trusted=types), sources, record["views"], record["label"], record["group"]
+        raise InputError(f"{path} is not the file that was saved. Copy the model again.")
+    estimator = estimator_from_bytes(content, record["format_version"], path)
+    description = ModelDescription(
+        method=record["method"],
+        classes=[str(name) for name in estimator.classes_],
+        label=record["label"],
+        group=record["group"],
+        views=record["views"],
+        sources=[_encoding(source) for source in record["sources"]],
     )
+
+    # Only late fusion holds scikit-learn's own classifiers.
+    remarks = []
+    saved_with = record["versions"]["scikit-learn"]
+    if description.method == "late-fusion" and saved_with != sklearn.__version__:
+        remarks.append(
+            f"The model was saved with scikit-learn {saved_with}, and this is {sklearn.__version__}. "
+            "Check it on known rows."
+        )
+    return SavedModel(estimator, description), remarks

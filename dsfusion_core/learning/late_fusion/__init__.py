@@ -1,0 +1,1 @@
+"""Late fusion: classifiers are fitted on each view, and their probabilities are combined."""

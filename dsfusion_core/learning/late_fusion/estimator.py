@@ -1,0 +1,281 @@
+"""Late fusion of classifiers on several views."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+
+from dsfusion_core.foundation.errors import InputError, check_choice
+from dsfusion_core.foundation.seeds import generator
+from dsfusion_core.learning.late_fusion.choice import FusionChoice, choose_fusion, log_scores, measure_skill
+from dsfusion_core.learning.late_fusion.members import (
+    DEFAULT_MEMBERS,
+    MEMBERS,
+    FittedMember,
+    MemberKind,
+    MemberOptions,
+    fit_member,
+    has_any_feature,
+)
+from dsfusion_core.learning.late_fusion.training import HeldOutAnswers, LateFusionTraining
+from dsfusion_core.learning.shared.contract import (
+    FUSED,
+    RandomStateLike,
+    StagedClassifier,
+    TrainingSet,
+    Verdict,
+)
+from dsfusion_core.learning.shared.folds import classes_in_turn, grouped_folds, stratified_folds
+from dsfusion_core.learning.shared.resampling import RESAMPLINGS
+from dsfusion_core.learning.shared.rules import RULES, discounted_evidence, fuse
+from dsfusion_core.learning.shared.scaling import Scaler
+from dsfusion_core.learning.shared.views import ViewColumns, resolve_views
+
+# These bound the time of a fit, and are chosen by hand.
+_INNER_FOLDS = 5
+_INNER_FOLDS_OF_MANY_ROWS = 3
+_MANY_ROWS = 1000
+_MOST_JUDGED_ROWS = 4000  # members and rules are chosen on this many
+
+
+def _inner_folds(training: TrainingSet) -> np.ndarray:
+    """Each row's inner fold. With three groups or more, a group stays together."""
+    random = generator(training.seed, "inner")
+    if training.groups is not None and len(np.unique(training.groups)) > 2:
+        return grouped_folds(training.y, training.groups, _INNER_FOLDS, random)
+    n_folds = _INNER_FOLDS_OF_MANY_ROWS if len(training.y) > _MANY_ROWS else _INNER_FOLDS
+    return stratified_folds(training.y, n_folds, random)
+
+
+class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMember]):
+    """Fit each classifier on each view, then pick members and a rule by their out-of-fold scores.
+
+    A view is a group of columns, such as one sensor's features. A member is one classifier on one view. It
+    abstains on a row that lacks its whole view.
+
+    Parameters
+    ----------
+    members : sequence or dict, default ("knn", "lda", "qda", "mlp", "tree", "svm")
+        The classifiers: those names, "forest", or scikit-learn classifiers. A dict names them too.
+    views : dict, optional
+        Each view's columns, by name, by position or as a slice. By default, the columns whose names have the
+        same prefix before ``__`` form a view.
+    rules : sequence of str, default all
+        The rules to pick from: "vote", "weighted-vote", "max", "mean", "median", "dempster", "sugeno" and
+        "choquet".
+    select : bool, default True
+        Whether to pick. If False, every member is fused by the first rule.
+    balanced : bool, default True
+        Whether each class counts alike, however few its rows.
+    resampling : {"none", "under", "over", "smote", "borderline", "adasyn"}, default "none"
+        How the classes are evened out in each member's training rows.
+    random_state : int, RandomState or None, default 0
+        Seeds the inner folds and the members.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, in the order of the scores.
+    views_ : dict of str to ndarray
+        The positions of each view's columns.
+    members_ : list of str
+        The members that were picked, as ``VIEW:NAME``.
+    rule_ : str
+        The rule that was picked.
+    notes_ : list of str
+        What the fit had to drop or replace.
+
+    References
+    ----------
+    The rules are those of section 3.5 of a report on late fusion of EEG and ECG classifiers for wake against
+    sleep. docs/methods.md lists our departures from it.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from dsfusion_core.learning import LateFusion
+    >>> X, y = load_iris(return_X_y=True)
+    >>> model = LateFusion(["lda", "knn"], views={"sepal": [0, 1], "petal": [2, 3]}).fit(X, y)
+    >>> model.predict(X[[0, 60, 120]]).tolist()
+    [0, 1, 2]
+    """
+
+    def __init__(
+        self,
+        members: Sequence[MemberKind] | Mapping[str, MemberKind] = DEFAULT_MEMBERS,
+        *,
+        views: ViewColumns | None = None,
+        rules: Sequence[str] = RULES,
+        select: bool = True,
+        balanced: bool = True,
+        resampling: str = "none",
+        random_state: RandomStateLike = 0,
+    ) -> None:
+        self.members = members
+        self.views = views
+        self.rules = rules
+        self.select = select
+        self.balanced = balanced
+        self.resampling = resampling
+        self.random_state = random_state
+
+    def _kinds_by_name(self) -> dict[str, MemberKind]:
+        """A name that repeats is numbered: svm, svm2."""
+        if isinstance(self.members, Mapping):
+            return dict(self.members)
+        kinds = {}
+        seen: Counter[str] = Counter()
+        for kind in [self.members] if isinstance(self.members, str) else self.members:
+            name = kind if isinstance(kind, str) else type(kind).__name__
+            seen[name] += 1
+            kinds[name if seen[name] == 1 else f"{name}{seen[name]}"] = kind
+        return kinds
+
+    def _rule_names(self) -> list[str]:
+        return [self.rules] if isinstance(self.rules, str) else list(dict.fromkeys(self.rules))
+
+    @property
+    def _classes_count_alike(self) -> bool:
+        """Calibrating to the classes' true frequencies would undo any resampling."""
+        return self.balanced or self.resampling != "none"
+
+    # The stages of a fit. A task is a view and a classifier's name.
+
+    def prepare(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> LateFusionTraining:
+        for kind in self._kinds_by_name().values() or [""]:  # an empty list is refused too
+            if isinstance(kind, str):
+                check_choice("members", kind, MEMBERS)
+        for rule in self._rule_names() or [""]:
+            check_choice("rules", rule, RULES)
+        check_choice("resampling", self.resampling, RESAMPLINGS)
+        rows = self._check_training_rows(X, y, groups)
+        self.views_ = resolve_views(self.views, self.input_names())
+        return LateFusionTraining(rows.x, rows.y, rows.labels, rows.groups, rows.seed, _inner_folds(rows))
+
+    def tasks(self, training: LateFusionTraining) -> list[tuple[str, str]]:
+        return [(view, name) for view in self.views_ for name in self._kinds_by_name()]
+
+    def work(self, training: LateFusionTraining, task: tuple[str, str]) -> FittedMember:
+        view, name = task
+        kind = self._kinds_by_name()[name]
+        options = MemberOptions(
+            view, self.views_[view], name, kind, self.resampling, self._classes_count_alike
+        )
+        return fit_member(training, options)
+
+    def finish(self, training: LateFusionTraining, parts: list[FittedMember]) -> None:
+        notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+        members = [part.member for part in parts if part.member]
+        if not members:
+            raise InputError(f"No member is left: {notes[0]}.")
+        self._members = members
+        self._scalers = {view: Scaler.fit(training.x[:, columns]) for view, columns in self.views_.items()}
+        probabilities = np.array([part.held_out for part in parts if part.member])
+        self._skill = measure_skill(probabilities, training.y, self._classes_count_alike)
+
+        # Members and rules are judged on a sample of the rows.
+        rows = generator(training.seed, "judged").permutation(len(training.y))
+        if self._classes_count_alike:
+            rows = classes_in_turn(rows, training.y)
+        rows = rows[:_MOST_JUDGED_ROWS]
+        training.held_out = HeldOutAnswers(probabilities[:, rows], training.y[rows])
+
+        everyone = list(range(len(members)))
+        if self.select:
+            self._choice = self._choose(training.held_out, everyone)
+        else:
+            self._choice = FusionChoice(everyone, self._rule_names()[0], power=1.0)
+        self.members_ = [members[number].name for number in self._choice.members]
+        self.rule_ = self._choice.rule
+        self.notes_ = notes
+
+    def _choose(self, held_out: HeldOutAnswers, allowed: list[int]) -> FusionChoice:
+        return choose_fusion(held_out, self._skill, allowed, self._rule_names(), self._classes_count_alike)
+
+    # Answering. Members go by their numbers in ``_members``.
+
+    def answer(self, x: np.ndarray) -> Verdict:
+        asked = self._asked_members()
+        return self._fuse_asked(self._probabilities(x, asked), asked)
+
+    def answer_with_parts(
+        self, x: np.ndarray, training: LateFusionTraining | None = None
+    ) -> dict[str, Verdict]:
+        # Each member runs once, whatever the number of rules.
+        probabilities = self._probabilities(x, list(range(len(self._members))))
+        asked = self._asked_members()
+        verdicts = {FUSED: self._fuse_asked(probabilities[asked], asked)}
+        for rule in self._rule_names():
+            verdicts[rule] = Verdict(fuse(rule, probabilities, self._skill))
+        for member, scores in zip(self._members, probabilities, strict=True):
+            verdicts[member.name] = Verdict(np.nan_to_num(scores, nan=1 / len(self.classes_)))
+        verdicts["best-member"] = verdicts[self._members[self._skill.accuracy.argmax()].name]
+        if training is not None and training.held_out is not None:
+            verdicts |= self._ablations(probabilities, training.held_out)
+        return verdicts
+
+    def drop_unused_parts(self) -> None:
+        asked = self._asked_members()
+        self._members = [self._members[number] for number in asked]
+        self._skill = self._skill.take(asked)
+        self._choice = replace(self._choice, members=list(range(len(self._choice.members))))
+
+    def _asked_members(self) -> list[int]:
+        """The chosen members, then the standbys: the best member of each view that has none among the chosen."""
+        best_of_view = {}
+        for number in np.argsort(self._skill.accuracy, kind="stable").tolist():
+            best_of_view[self._members[number].view] = number  # a better one comes later, and replaces it
+        chosen_views = {self._members[number].view for number in self._choice.members}
+        standbys = [number for view, number in best_of_view.items() if view not in chosen_views]
+        return self._choice.members + standbys
+
+    def _probabilities(self, x: np.ndarray, numbers: list[int]) -> np.ndarray:
+        """(members, rows, classes). Each view is scaled once."""
+        members = [self._members[number] for number in numbers]
+        scaled, has_view = {}, {}
+        for view in {member.view for member in members}:
+            values = x[:, self.views_[view]]
+            scaled[view] = self._scalers[view](values)
+            has_view[view] = has_any_feature(values)
+        return np.array(
+            [member.probabilities(scaled[member.view], has_view[member.view]) for member in members]
+        )
+
+    def _fuse_asked(self, probabilities: np.ndarray, asked: list[int]) -> Verdict:
+        """Fuse the answers of ``_asked_members``. The standbys decide a row only if a chosen member abstains."""
+        choice = self._choice
+        of_chosen = probabilities[: len(choice.members)]
+        uncalibrated = fuse(choice.rule, of_chosen, self._skill.take(choice.members))
+        scores = softmax(choice.power * log_scores(uncalibrated), axis=1)
+
+        skill = self._skill.take(asked)
+        lacks_a_member = np.isnan(of_chosen[:, :, 0]).any(axis=0)
+        if lacks_a_member.any():
+            scores[lacks_a_member] = fuse("dempster", probabilities[:, lacks_a_member], skill)
+        uncertainty = discounted_evidence(probabilities, skill.reliability).masses()[:, -1]
+        return Verdict(scores, uncertainty)
+
+    def _ablations(self, probabilities: np.ndarray, held_out: HeldOutAnswers) -> dict[str, Verdict]:
+        """Verdicts without each view, and without the weakest members, from every member's probabilities."""
+        verdicts = {}
+        for view in self.views_:
+            others = [number for number, member in enumerate(self._members) if member.view != view]
+            if not others:
+                continue
+            choice = self._choice
+            if not set(choice.members) <= set(others):
+                choice = self._choose(held_out, others)
+            scores = fuse(choice.rule, probabilities[choice.members], self._skill.take(choice.members))
+            verdicts[f"ablation/view/{view}"] = Verdict(scores)
+
+        rules = self._rule_names()
+        rule = "dempster" if "dempster" in rules else rules[0]
+        ranked = np.argsort(-self._skill.accuracy, kind="stable")
+        for n_dropped in range(len(ranked)):
+            kept = ranked[: len(ranked) - n_dropped]
+            scores = fuse(rule, probabilities[kept], self._skill.take(kept))
+            verdicts[f"ablation/weakest/{n_dropped}"] = Verdict(scores)
+        return verdicts

@@ -1,0 +1,169 @@
+"""Sensors, which in NAPS are small random sets of features, and the models grown on them for one response."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dsfusion_core.foundation.seeds import generator, stable_hash
+from dsfusion_core.learning.naps.bagging import BaggedTrees, bag_trees
+from dsfusion_core.learning.naps.responses import imbalance
+from dsfusion_core.learning.shared.contract import FittedPart
+from dsfusion_core.learning.shared.scoring import row_weights
+
+# From the paper.
+_CHANNELS_IN_SENSOR = 2
+_CHANNEL_FEATURES = 4  # from each of those channels, in a sensor of the paper's size
+_PAPER_SENSOR_SIZE = 11
+_PAPER_BAG_SHARE = 0.6
+
+# Ours, chosen by hand.
+_MOST_OF_FEATURES = 0.75  # a sensor holds at most this share, so that sensors differ
+_FEW_FEATURES = 4  # with fewer, it may hold them all
+_ROUNDS = 3  # of the search for good sensors
+_SCREENING_ROWS = 300  # a candidate is first tried on this many rows, shared among the sides
+_LEAST_SCREENING_ROWS = 50  # of each side
+_LEADER_DIVISOR = 8  # the best eighth of the candidates steer the next round
+_FEWEST_LEADERS = 3
+_EVEN_WEIGHT = 0.5  # shared by all the features, against 1 shared by the leaders'
+_DRAWN_LAST = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class SensorModel:
+    """One sensor's bag of trees for one response."""
+
+    columns: np.ndarray
+    trees: BaggedTrees
+    bias: float  # the uncertainty that does not depend on the row, from 0 to 1
+
+    def vote_shares(self, z: np.ndarray, n_sides: int) -> np.ndarray:
+        """(rows, sides), for scaled rows with all the features."""
+        return self.trees.vote_shares(z[:, self.columns], n_sides)
+
+
+@dataclass(eq=False)
+class FittedResponse(FittedPart):
+    """A response's models. There are none if its rows are all on one side."""
+
+    models: list[SensorModel] = field(default_factory=list)
+    out_of_bag: list[np.ndarray] = field(default_factory=list)  # each model's (rows, sides) vote shares
+
+
+class SensorSampler:
+    """Draws sensors. A column named ``eeg__Fp1__alpha`` belongs to the channel ``eeg__Fp1``."""
+
+    def __init__(self, names: list[str], views: dict[str, np.ndarray], size: int) -> None:
+        self.size = size
+        self.usable = np.unique(np.concatenate(list(views.values())))
+        channels: dict[str, list[int]] = {}
+        for column in max(views.values(), key=len).tolist():
+            channels.setdefault(names[column].rpartition("__")[0], []).append(column)
+        self.channels = [np.array(columns) for columns in channels.values()]
+
+    def draw(self, weights: np.ndarray, random: np.random.Generator, double: bool = False) -> np.ndarray:
+        """A sensor's columns, each drawn in proportion to its weight.
+
+        Two channels of the largest view give four features each, and the other views three, or in that
+        proportion. Where the names show no channels, the features are drawn freely.
+        """
+        most = len(self.usable)
+        if most >= _FEW_FEATURES:
+            most = math.ceil(_MOST_OF_FEATURES * most)
+        size = min(2 * self.size if double else self.size, most)
+
+        # Taking the least of exponential draws over the weights is weighted sampling without replacement.
+        draw_order = random.exponential(size=len(weights)) / weights
+        if len(self.channels) > _CHANNELS_IN_SENSOR:
+            channel_weights = [weights[columns].max() for columns in self.channels]
+            channel_order = random.exponential(size=len(self.channels)) / channel_weights
+            draw_order[np.concatenate(self.channels)] += _DRAWN_LAST
+            from_each = round(_CHANNEL_FEATURES * size / _PAPER_SENSOR_SIZE)
+            for channel in np.argsort(channel_order)[:_CHANNELS_IN_SENSOR]:
+                columns = self.channels[channel]
+                draw_order[columns[np.argsort(draw_order[columns])[:from_each]]] = -1  # drawn first
+        return np.sort(self.usable[np.argsort(draw_order[self.usable], kind="stable")[:size]])
+
+
+def _relative_brier_score(shares: np.ndarray, side: np.ndarray) -> float:
+    """The balanced Brier score of (rows, sides) votes, over that of even votes. Rows of side -1 do not count."""
+    n_sides = shares.shape[1]
+    known = side >= 0
+    truth = side[known, None] == np.arange(n_sides)
+    errors = np.square(shares[known] - truth).sum(axis=1)
+    return float(row_weights(side[known], balanced=True) @ errors) * n_sides / (n_sides - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseLearner:
+    """Grows the models of one response."""
+
+    number: int  # the response's
+    z: np.ndarray  # (rows, features)
+    side: np.ndarray  # (rows,): -1 where an ambiguous label spans several sides
+    real_side: np.ndarray  # the same, with -1 for the rows that resampling added too
+    n_sides: int
+    sampler: SensorSampler
+    n_sensors: int
+    n_trees: int
+    smote: bool
+    seed: int
+
+    def as_published(self) -> FittedResponse:
+        """Every sensor gets a model, and all have the bias of equation 7.6."""
+        sides = self.real_side[self.real_side >= 0]
+        bias = float(imbalance(np.bincount(sides, minlength=self.n_sides) / len(sides)))
+        even = np.ones(self.z.shape[1])
+        models = []
+        for sensor in range(self.n_sensors):
+            # The seed leaves the response out, so that all responses have the same sensors.
+            columns = self.sampler.draw(even, generator(self.seed, "sensor", sensor))
+            trees, _ = self._grow(columns, slice(None), self.n_trees, _PAPER_BAG_SHARE, sensor)
+            models.append(SensorModel(columns, trees, bias))
+        return FittedResponse(models)
+
+    def measured(self, n_kept: int) -> FittedResponse:
+        """Only the best sensors get a model, whose bias is its out-of-bag error."""
+        fitted = FittedResponse()
+        for rank, columns in enumerate(self._search()[:n_kept]):
+            trees, shares = self._grow(columns, slice(None), self.n_trees, 1.0, rank)
+            bias = min(_relative_brier_score(shares, self.real_side), 1.0)
+            fitted.models.append(SensorModel(columns, trees, bias))
+            fitted.out_of_bag.append(shares)
+        return fitted
+
+    def _search(self) -> list[np.ndarray]:
+        """Candidate sensors, best first. Each round favours the features of the best so far."""
+        random = generator(self.seed, "sensors", self.number)
+        n_features = self.z.shape[1]
+        weights = np.ones(n_features)
+        errors: dict[tuple[int, ...], float] = {}
+        for round_number, sensors in enumerate(np.array_split(range(self.n_sensors), _ROUNDS), start=1):
+            for sensor in sensors.tolist():
+                double = round_number == _ROUNDS and sensor % 2 == 1
+                columns = self.sampler.draw(weights, random, double)
+                if tuple(columns) not in errors:
+                    errors[tuple(columns)] = self._screen(columns, sensor, random)
+            ranked = [np.array(columns) for columns in sorted(errors, key=errors.__getitem__)]
+            leaders = ranked[: max(_FEWEST_LEADERS, len(ranked) // _LEADER_DIVISOR)]
+            uses = np.bincount(np.concatenate(leaders), minlength=n_features)
+            weights = _EVEN_WEIGHT / n_features + uses**2 / (uses**2).sum()
+        return ranked
+
+    def _screen(self, columns: np.ndarray, sensor: int, random: np.random.Generator) -> float:
+        """A quick measure of a sensor's error, with half the trees and a sample of each side."""
+        from_each = max(_SCREENING_ROWS // self.n_sides, _LEAST_SCREENING_ROWS)
+        shuffled = [random.permutation(np.flatnonzero(self.real_side == s)) for s in range(self.n_sides)]
+        rows = np.concatenate([of_side[:from_each] for of_side in shuffled])
+        _, shares = self._grow(columns, rows, math.ceil(self.n_trees / 2), 1.0, "scout", sensor)
+        return _relative_brier_score(shares, self.side[rows])
+
+    def _grow(
+        self, columns: np.ndarray, rows: np.ndarray | slice, n_trees: int, share: float, *identity: object
+    ) -> tuple[BaggedTrees, np.ndarray]:
+        """A bag seeded by ``identity``, and its out-of-bag vote shares, which are even for a row in every bag."""
+        seed = stable_hash(self.seed, "bag", self.number, *identity)
+        x = self.z[rows][:, columns]
+        trees, votes = bag_trees(x, self.side[rows], self.n_sides, n_trees, share, self.smote, seed)
+        totals = votes.sum(axis=1, keepdims=True)
+        return trees, np.where(totals > 0, votes / np.maximum(totals, 1), 1 / self.n_sides)

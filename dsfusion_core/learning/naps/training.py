@@ -1,0 +1,69 @@
+"""The training set of NAPS, in which a label may be ambiguous."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsfusion_core.foundation.errors import InputError
+from dsfusion_core.learning.naps.responses import count_sides
+from dsfusion_core.learning.shared.contract import TrainingSet
+from dsfusion_core.learning.shared.resampling import resample
+from dsfusion_core.learning.shared.scaling import Scaler
+
+
+def label_options(label: str) -> set[str]:
+    """The classes that a label such as ``a|b`` allows."""
+    return {part.strip() for part in label.split("|")} - {""}
+
+
+def _only_true(flags: np.ndarray) -> np.ndarray:
+    """The column of each row's one true value, or -1 if it has none or several."""
+    return np.where(flags.sum(axis=1) == 1, flags.argmax(axis=1), -1)
+
+
+@dataclass(eq=False)
+class NapsTraining(TrainingSet):
+    """Here ``x`` is scaled and resampled, and ``y`` is -1 for an ambiguous label."""
+
+    scaler: Scaler
+    allowed: np.ndarray  # (rows, classes): whether a row's label allows the class
+    is_real: np.ndarray  # (rows,): False for a row that resampling added
+    notes: list[str]
+
+    def sides(self, response: np.ndarray) -> np.ndarray:
+        """Each row's side in a response, or -1 if its label spans several."""
+        class_is_on_side = response[:, None] == np.arange(count_sides(response))
+        return _only_true(self.allowed @ class_is_on_side)
+
+
+def _split_labels(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The classes that distinct labels name, and a (labels, classes) mask of those that each allows."""
+    if not any(isinstance(label, str) and "|" in label for label in labels):
+        return labels, np.eye(len(labels), dtype=bool)
+    options = [label_options(label) for label in labels]
+    classes = np.array(sorted(set().union(*options)))
+    if len(classes) < 2:
+        raise InputError("The training rows hold only one class. It takes two.")
+    return classes, np.array([[name in allowed for name in classes] for allowed in options])
+
+
+def naps_training(rows: TrainingSet, resampling: str) -> NapsTraining:
+    """Scale the rows, and resample those of one class. The ambiguous ones follow them unchanged."""
+    classes, allowed_by_label = _split_labels(rows.labels)
+    allowed = allowed_by_label[rows.y]
+    y = _only_true(allowed)
+    ambiguous = y < 0
+    scaler = Scaler.fit(rows.x)
+    z = scaler(rows.x)
+    plain = resample(z[~ambiguous], y[~ambiguous], resampling, rows.seed, classes)
+    return NapsTraining(
+        x=np.vstack([plain.x, z[ambiguous]]).astype(np.float32),
+        y=np.concatenate([plain.y, y[ambiguous]]),
+        labels=classes,
+        groups=None,
+        seed=rows.seed,
+        scaler=scaler,
+        allowed=np.vstack([plain.y[:, None] == np.arange(len(classes)), allowed[ambiguous]]),
+        is_real=np.concatenate([plain.origin >= 0, np.ones(ambiguous.sum(), bool)]),
+        notes=plain.notes,
+    )

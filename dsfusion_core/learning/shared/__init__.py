@@ -1,0 +1,1 @@
+"""What the methods share: their contract with Spark, scaling, resampling, splits and rules of fusion."""

@@ -1,0 +1,138 @@
+"""Finding the labels, the features and the views among the columns of one table or several."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_core.learning.shared.views import views_by_prefix
+from dsfusion_jobs.classify.options import ColumnOptions
+from dsfusion_jobs.formats.models.encoding import TableEncoding, usable_columns, view_names
+from dsfusion_jobs.formats.tables.columns import feature_columns, locate, matching
+from dsfusion_jobs.formats.tables.reader import Table
+
+
+@dataclass(frozen=True, eq=False)
+class SharedColumn:
+    """A column that any of the tables may have, and on which those agree."""
+
+    values: np.ndarray | None  # None if no table has it
+    positions: list[int | None]  # in each table
+
+
+def shared_column(
+    tables: list[Table], name: str | None, read: Callable[[Table, int], np.ndarray], flag: str = ""
+) -> SharedColumn:
+    """Read a column from every table that has it. If a ``flag`` named it, one must."""
+    positions: list[int | None] = []
+    faults = []
+    for table in tables:
+        try:
+            positions.append(None if name is None else locate(table.path, table.names, name, flag))
+        except InputError as fault:
+            positions.append(None)
+            faults.append(fault)
+
+    copies = [(table, read(table, k)) for table, k in zip(tables, positions, strict=True) if k is not None]
+    if not copies:
+        if flag and faults:
+            raise faults[0]
+        return SharedColumn(None, positions)
+
+    first_table, values = copies[0]
+    for table, other_values in copies[1:]:
+        differs = other_values.astype(str) != values.astype(str)
+        if differs.any():
+            raise InputError(
+                f"{table.place(int(differs.argmax()))}: its {name} is not that of {first_table.path}. Put "
+                "the tables' rows in one order."
+            )
+    return SharedColumn(values, positions)
+
+
+def read_targets(tables: list[Table], patterns: list[str]) -> np.ndarray:
+    """(rows, targets), from the first table that has them all."""
+    holder = next((table for table in tables if all(map(table.has, patterns))), tables[0])
+    columns = [holder.numbers(k) for k in matching(holder.path, holder.names, patterns, "--targets")]
+    return np.reshape(columns, (-1, len(holder))).T
+
+
+def feature_names(encodings: list[TableEncoding]) -> list[str]:
+    """With several tables, each one's name is its features' prefix, and so their view."""
+    return [name for encoding in encodings for name in encoding.features(prefixed=len(encodings) > 1)]
+
+
+def _matches(feature: str, pattern: str) -> bool:
+    """The feature ``site=x`` of a text column also goes by the column's name."""
+    spellings = (feature.lower(), feature.lower().partition("=")[0])
+    return any(spelling == pattern or fnmatchcase(spelling, pattern) for spelling in spellings)
+
+
+def views_by_pattern(names: list[str], patterns: dict[str, str]) -> dict[str, list[int]]:
+    """The positions of each view's features, from patterns such as ``ecg__*|age``; by default from prefixes."""
+    views = {}
+    for view, alternatives in patterns.items():
+        positions: set[int] = set()
+        for alternative in alternatives.split("|"):
+            pattern = alternative.strip().lower()
+            hits = {position for position, name in enumerate(names) if _matches(name, pattern)}
+            if not hits:
+                raise InputError(f"--views: {pattern!r} matches no feature. They are {listing(names)}.")
+            positions |= hits
+        views[view] = sorted(positions)
+    return views or views_by_prefix(names)
+
+
+def _meant_for(table: Table, tables: list[Table], patterns: list[str]) -> list[str]:
+    """Without the names that only another of the tables has, which are no error."""
+    return [name for name in patterns if table.has(name) or not any(other.has(name) for other in tables)]
+
+
+def _within_views(encodings: list[TableEncoding], patterns: dict[str, str]) -> list[TableEncoding]:
+    """Without the columns that no view takes, so that every method sees the same features."""
+    names = feature_names(encodings)
+    used = {names[k] for positions in views_by_pattern(names, patterns).values() for k in positions}
+    prefixed = len(encodings) > 1
+    narrowed = []
+    for encoding in encodings:
+        columns = [
+            column
+            for column in encoding.columns
+            if used.intersection(encoding.column_features(column, prefixed))
+        ]
+        narrowed.append(replace(encoding, columns=columns))
+    return narrowed
+
+
+def choose_features(
+    tables: list[Table],
+    has_headers: list[bool],
+    label: SharedColumn,
+    group: SharedColumn,
+    options: ColumnOptions,
+    warnings: list[str],
+) -> list[TableEncoding]:
+    """Decide which columns of each table are features, and how they are read. It adds to ``warnings``."""
+    patterns = options.columns
+    if not patterns and options.views:
+        patterns = ["*"]  # the views will choose
+
+    encodings = []
+    for number, name in enumerate(view_names([table.path for table in tables])):
+        table = tables[number]
+        taken = [k for k in (label.positions[number], group.positions[number]) if k is not None]
+        wanted = _meant_for(table, tables, patterns) if patterns else None
+        ignored = _meant_for(table, tables, options.ignore + options.targets)
+        positions, unprefixed = feature_columns(table.path, table.names, taken, wanted, ignored)
+
+        columns, remarks = usable_columns(table, positions)
+        if unprefixed:
+            remarks["have no VIEW__ prefix, and were left out (see --columns)"] = unprefixed
+        for remark, column_names in remarks.items():
+            warnings.append(f"These columns of {name} {remark}: {listing(column_names)}.")
+        encodings.append(
+            TableEncoding(name, table.names, has_headers[number], label.positions[number], columns)
+        )
+    return _within_views(encodings, options.views)

@@ -1,0 +1,20 @@
+"""The settings of predict."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
+
+
+class Settings(JobSettings):
+    model: Annotated[str, INPUT] = Field(description="The folder that classify wrote.")
+    table: Annotated[CommaList[str], INPUT] = Field(
+        min_length=1, description="The rows to predict; several tables if the model was trained on several."
+    )
+    baseline: Annotated[CommaList[str] | None, INPUT] = Field(
+        None, description="Labelled rows of new people, to fit a committee to each."
+    )
+    header: bool | None = Field(
+        None, description="Whether the table has a header row. [default: as in training]"
+    )
