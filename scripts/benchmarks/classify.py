@@ -1,11 +1,13 @@
 """Accuracy and speed of classify and predict.
 
-Parts: mfeat, arrhythmia, resampling, unseen, baseline, scarce, targets, speed, growth.
+Parts: mfeat, arrhythmia, resampling, unseen, baseline, scarce, targets, speed, growth, libraries.
 """
 
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +17,18 @@ from imblearn.pipeline import make_pipeline
 from scipy.stats import ttest_rel
 from sklearn.datasets import load_digits
 from sklearn.ensemble import RandomForestClassifier
-from sklearn.impute import SimpleImputer
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import balanced_accuracy_score
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
+from sklearn.tree import ExtraTreeClassifier
 from threadpoolctl import threadpool_limits
 
 from common import DATA, best_runs, best_time, choose, eegmat_manifest, measure_job
 from dsfusion_core.learning import Committee
+from dsfusion_core.learning.naps.bagging import bag_trees
+from dsfusion_core.learning.shared.scaling import Scaler, standardised, with_logs
 from dsfusion_jobs.cli import invoke
 from dsfusion_jobs.runtime.session import spark_session
 
@@ -256,10 +263,86 @@ def growth() -> None:
             )
 
 
+def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The mean CPU time of a call, after one to warm up."""
+    work()
+    started = time.process_time()
+    for _ in range(repeats):
+        work()
+    return (time.process_time() - started) / repeats
+
+
+def compare_bags() -> None:
+    """25 trees that tell arrhythmia's class 10 from the rest, on 11 features, with their out-of-bag votes."""
+    table = pd.read_csv(ARRHYTHMIA[1], header=None, na_values="?")
+    x = table.iloc[:, :-1].to_numpy(float)
+    z = Scaler.fit(x)(x)[:, :11].astype(np.float32)
+    side = (table.iloc[:, -1] == 10).to_numpy(int)
+
+    def with_libraries(smote: bool) -> None:
+        random = np.random.default_rng(0)
+        most = len(side) // 2 if smote else len(side)
+        by_side = [np.flatnonzero(side == number) for number in (0, 1)]
+        for tree in range(25):
+            rows = np.concatenate([random.choice(own, min(most, len(own))) for own in by_side])
+            bag = (
+                SMOTE(random_state=tree).fit_resample(z[rows], side[rows]) if smote else (z[rows], side[rows])
+            )
+            ExtraTreeClassifier(max_features=None, random_state=tree).fit(*bag).predict(np.delete(z, rows, 0))
+
+    for smote in (True, False):
+        ours = cpu_seconds(partial(bag_trees, z, side, 2, 25, 1.0, smote, 1), 20)
+        theirs = cpu_seconds(partial(with_libraries, smote))
+        print(f"a bag, SMOTE {smote}: ours {1000 * ours:.1f} ms, the libraries' {1000 * theirs:.1f} ms")
+
+
+def compare_imputers() -> None:
+    """A fifth of the cells of mfeat's Fourier view are hidden. Even rows train, and odd rows are filled."""
+    table = pd.read_csv(DATA / "tables/mfeat/mfeat-fou.csv")
+    x = table.iloc[:, :-1].to_numpy(float)
+    y = table.iloc[:, -1].to_numpy()
+    hidden = np.random.default_rng(0).random(x.shape) < 0.2
+    raw = np.where(hidden, np.nan, x)
+    scaler = Scaler.fit(raw[::2])
+    truth = standardised(with_logs(x, scaler.floors), scaler.mean, scaler.spread)
+    z = np.where(hidden, np.nan, truth)
+
+    def fill(imputer: object) -> tuple[np.ndarray, np.ndarray]:
+        if imputer == "ours":
+            fitted = Scaler.fit(raw[::2])
+            return fitted(raw[::2]), fitted(raw[1::2])
+        return imputer.fit_transform(z[::2]), imputer.transform(z[1::2])
+
+    for imputer in ("ours", SimpleImputer(), KNNImputer(), IterativeImputer(max_iter=3, random_state=0)):
+        train, test = fill(imputer)
+        error = np.sqrt(np.square(test - truth[1::2])[hidden[1::2]].mean())
+        accuracy = LogisticRegression(max_iter=300).fit(train, y[::2]).score(test, y[1::2])
+        seconds = cpu_seconds(partial(fill, imputer), 1)
+        print(f"{imputer}: {seconds:.3f} s, error {error:.2f} deviations, logistic regression {accuracy:.1%}")
+
+
+def libraries() -> None:
+    """Our trees, SMOTE and imputer against the libraries', in CPU time on one thread."""
+    with threadpool_limits(1):
+        compare_bags()
+        compare_imputers()
+
+
 if __name__ == "__main__":
     choose(
         {
             part.__name__: part
-            for part in (mfeat, arrhythmia, resampling, unseen, baseline, scarce, targets, speed, growth)
+            for part in (
+                mfeat,
+                arrhythmia,
+                resampling,
+                unseen,
+                baseline,
+                scarce,
+                targets,
+                speed,
+                growth,
+                libraries,
+            )
         }
     )

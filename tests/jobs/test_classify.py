@@ -221,10 +221,10 @@ def test_refusals(dsfusion, table, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("method", QUICK)
-def test_stored_models_still_open(dsfusion, table, method):
+@pytest.mark.parametrize("version", ["model-1", "model-2"])
+def test_stored_models_still_open(dsfusion, table, version, method):
     assert (
-        dsfusion("predict", model=STORED / "model-1" / method, table=table).record["results"]["accuracy"]
-        > 0.85
+        dsfusion("predict", model=STORED / version / method, table=table).record["results"]["accuracy"] > 0.85
     )
 
 

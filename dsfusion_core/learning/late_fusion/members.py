@@ -3,6 +3,7 @@
 import time
 import warnings
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import softmax
@@ -26,7 +27,7 @@ from dsfusion_core.learning.shared.scoring import LEAST_POWER, fit_softmax, row_
 DEFAULT_MEMBERS = ("knn", "lda", "qda", "mlp", "tree", "svm")
 MEMBERS = (*DEFAULT_MEMBERS, "forest")
 
-MemberKind = str | BaseEstimator
+MemberKind: TypeAlias = str | BaseEstimator
 """One of ``MEMBERS``, or any scikit-learn classifier."""
 
 # These are chosen by hand.

@@ -46,7 +46,7 @@ def _draw(state: np.ndarray, below: int) -> np.int64:
 
 
 @inlined
-def _find_neighbours(bag: np.ndarray, base: int, distances: np.ndarray, nearest: np.ndarray) -> None:
+def _find_neighbours(bag: np.ndarray, base: np.int64, distances: np.ndarray, nearest: np.ndarray) -> None:
     """Fill ``nearest[base]`` with the closest of the bag's real rows, which come first and number ``distances``."""
     distances[:] = 0
     for j in range(len(bag)):

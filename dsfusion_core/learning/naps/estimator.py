@@ -150,10 +150,8 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
             smote=self.balanced,
             seed=training.seed,
         )
-        if self.variant == "measured":
-            fitted = learner.measured(self.kept or _KEPT_WHEN_MEASURED)
-        else:
-            fitted = learner.as_published()
+        n_kept = self.kept or _KEPT_WHEN_MEASURED
+        fitted = learner.measured(n_kept) if self.variant == "measured" else learner.as_published()
         fitted.seconds = time.perf_counter() - started
         return fitted
 

@@ -22,7 +22,7 @@ from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings, flag, 
 
 _BASELINE_SHARE = 0.2  # Li 2015, chapter 4
 _WITHIN_SHARE = 0.5  # chosen by hand
-_SCARCE_PERCENTS = [1.0, 3.0, 5.0, 10.0, 15.0, 20.0]  # Li 2015, chapter 6
+_SCARCE_PERCENTS = [1.0, 3.0, 5.0, 10.0, 15.0, 20.0]  # as in Li 2015
 _DEEP_SWITCHES = ("pca", "selection", "pretrain", "dropout", "adaptive")
 _SETTINGS_OF_METHOD = {
     "late-fusion": ("members", "rules"),

@@ -11,7 +11,7 @@ from dsfusion_jobs.runtime.run import Run
 _MOST_BARS = 30
 
 
-def _labelled(counts: PredictionCounts) -> dict[tuple[str, str], int]:
+def _labelled(counts: PredictionCounts) -> dict[tuple[str, str | None], int]:
     """The counts by truth and prediction, of the rows that have a label."""
     pairs = counts.by_truth_and_prediction
     return {(truth, predicted): count for (truth, predicted), count in pairs.items() if truth}

@@ -24,9 +24,8 @@ def answer_columns(verdict: Verdict, classes: list[str]) -> list[pa.Array]:
     row_starts = np.arange(len(scores) + 1, dtype=np.int32) * len(classes)
     score_lists = pa.ListArray.from_arrays(row_starts, scores.ravel())
     confidence = pa.array(scores.max(axis=1))
-    if verdict.uncertainty is None:
-        uncertainty = pa.nulls(len(scores), pa.float64())
-    else:
+    uncertainty = pa.nulls(len(scores), pa.float64())
+    if verdict.uncertainty is not None:
         uncertainty = pa.array(verdict.uncertainty)
     return [predicted, score_lists, confidence, uncertainty] + [pa.array(column) for column in scores.T]
 
