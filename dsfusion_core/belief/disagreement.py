@@ -2,33 +2,45 @@
 
 import numpy as np
 
-from dsfusion_core.belief.ragged import Ragged
+from dsfusion_core.belief.ragged import RaggedMasses
 from dsfusion_core.foundation.compiled import compiled
 
 
 @compiled
-def _conflicts(left: tuple, right: tuple, partner: np.ndarray) -> np.ndarray:
-    """The mass on pairs of disjoint sets, between each left function k and the right function partner[k]."""
-    (a_bits, a_mass, a_starts), (b_bits, b_mass, b_starts) = left, right
-    out = np.zeros(len(partner))
-    for k in range(len(partner)):
-        for i in range(a_starts[k], a_starts[k + 1]):
-            for j in range(b_starts[partner[k]], b_starts[partner[k] + 1]):
-                meet = np.uint64(0)
-                for w in range(a_bits.shape[1]):
-                    meet |= a_bits[i, w] & b_bits[j, w]
-                if not meet:
-                    out[k] += a_mass[i] * b_mass[j]
-    return out
+def _conflicts(
+    left_bits: np.ndarray,
+    left_masses: np.ndarray,
+    left_starts: np.ndarray,
+    right_bits: np.ndarray,
+    right_masses: np.ndarray,
+    right_starts: np.ndarray,
+    partners: np.ndarray,
+) -> np.ndarray:
+    """K = sum of m1(B) m2(C) over disjoint B and C, for left function k and right function ``partners[k]``."""
+    conflicts = np.zeros(len(partners))
+    for k in range(len(partners)):
+        for i in range(left_starts[k], left_starts[k + 1]):
+            for j in range(right_starts[partners[k]], right_starts[partners[k] + 1]):
+                overlap = np.uint64(0)
+                for word in range(left_bits.shape[1]):
+                    overlap |= left_bits[i, word] & right_bits[j, word]
+                if not overlap:
+                    conflicts[k] += left_masses[i] * right_masses[j]
+    return conflicts
 
 
-def disagreement(sources: Ragged, items: np.ndarray, sums: Ragged, counts: np.ndarray) -> np.ndarray:
+def disagreement(
+    sources: RaggedMasses, items: np.ndarray, sums: RaggedMasses, counts: np.ndarray
+) -> np.ndarray:
     """Each source's mean conflict K with one other source of its item; NaN where it has no other.
 
-    Conflict is linear in each side, so the sum of an item's ``counts`` mass functions is all that is needed.
+    Source k speaks of the item ``items[k]``. Item i has ``counts[i]`` sources, whose masses add up to function
+    i of ``sums``. Conflict is linear in each side, so that sum is all that is needed of the others.
     """
-    own, everyone = ((masses.bits, masses.values, masses.starts) for masses in (sources, sums))
-    with_others = _conflicts(own, everyone, items.astype(np.int64)) - _conflicts(
-        own, own, np.arange(len(sources))
-    )
-    return with_others.clip(0) / np.where(counts[items] > 1, counts[items] - 1, np.nan)
+    bits = sources.bits
+    masses = sources.values
+    starts = sources.starts
+    with_all = _conflicts(bits, masses, starts, sums.bits, sums.values, sums.starts, items.astype(np.int64))
+    with_itself = _conflicts(bits, masses, starts, bits, masses, starts, np.arange(len(sources)))
+    others = counts[items] - 1
+    return (with_all - with_itself).clip(0) / np.where(others > 0, others, np.nan)

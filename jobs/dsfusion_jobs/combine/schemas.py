@@ -1,22 +1,58 @@
 """The tables that ``combine`` reads, passes between executors and writes."""
 
+from typing import NamedTuple
+
 import pyarrow as pa
 
-REQUIRED = ("item", "source", "focal", "mass")
-_TEXT, _REAL, _WHOLE = pa.string(), pa.float64(), pa.int64()
+REQUIRED_COLUMNS = ("item", "source", "focal", "mass")
 
 EVIDENCE = pa.schema(
-    {"item": _TEXT, "source": _TEXT, "focal": _TEXT, "mass": _REAL, "reliability": _REAL, "key": _WHOLE}
-)
-"""``key`` is a hash of the source and the batch."""
-LEDGER = pa.schema({"item": _TEXT, "key": _WHOLE, "digest": _WHOLE})
-STATE = pa.schema(
-    {"item": _TEXT, "part": _TEXT, "focal": _TEXT, "mantissa": _REAL, "exponent": _WHOLE, "sources": _WHOLE}
+    {
+        "item": pa.string(),
+        "source": pa.string(),
+        "focal": pa.string(),
+        "mass": pa.float64(),
+        "reliability": pa.float64(),  # NaN if not given
+        "key": pa.int64(),  # a hash of the source and the batch
+    }
 )
 
-FUSED = pa.schema({"item": _TEXT, "focal": _TEXT, "mass": _REAL})
-_MEASURES = ("belief", "plausibility", "uncertainty", "conflict", "conflict_per_source", "pignistic")
-DECISIONS = pa.schema(
-    {"item": _TEXT, "label": _TEXT, **dict.fromkeys(_MEASURES, _REAL), "sources": _WHOLE, "status": _TEXT}
+# The two tables of a saved state. They are a stored format, which docs/combine.md describes.
+LEDGER = pa.schema({"item": pa.string(), "key": pa.int64(), "digest": pa.int64()})
+STATE = pa.schema(
+    {
+        "item": pa.string(),
+        "part": pa.string(),
+        "focal": pa.string(),
+        "mantissa": pa.float64(),
+        "exponent": pa.int64(),
+        "sources": pa.int64(),
+    }
 )
-SOURCES = pa.schema({"source": _TEXT, "items": _WHOLE, "disagreement": _REAL})
+
+# The results.
+FUSED = pa.schema({"item": pa.string(), "focal": pa.string(), "mass": pa.float64()})
+DECISIONS = pa.schema(
+    {
+        "item": pa.string(),
+        "label": pa.string(),
+        "belief": pa.float64(),
+        "plausibility": pa.float64(),
+        "uncertainty": pa.float64(),
+        "conflict": pa.float64(),
+        "conflict_per_source": pa.float64(),
+        "pignistic": pa.float64(),
+        "sources": pa.int64(),
+        "status": pa.string(),
+    }
+)
+SOURCES = pa.schema({"source": pa.string(), "items": pa.int64(), "disagreement": pa.float64()})
+
+INPUT_SCHEMAS = {"evidence": EVIDENCE, "ledger": LEDGER, "state": STATE}
+
+
+class TaggedBlock(NamedTuple):
+    """Rows of one of the ``INPUT_SCHEMAS``. The three kinds travel through one shuffle together."""
+
+    kind: str
+    table: pa.Table

@@ -5,16 +5,16 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import pyarrow as pa
 from pyspark import RDD
 
 from dsfusion_core import InputError
 from dsfusion_core.belief import RULES
 from dsfusion_core.belief.rules import OPERATIONS
-from dsfusion_jobs.combine.fusion import Fusion, Tagged
-from dsfusion_jobs.combine.schemas import LEDGER, STATE
+from dsfusion_jobs.combine.fusion import Fusion
+from dsfusion_jobs.combine.schemas import LEDGER, STATE, TaggedBlock
 from dsfusion_jobs.formats.tables.reader import Table
 from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.runtime.output import write_spread
@@ -25,63 +25,89 @@ EVIDENCE_STATE = Kind("state", 1, "--state")
 _TABLES = {"state": STATE, "ledger": LEDGER}
 
 
+def _as_block(kind: str, table: Table) -> TaggedBlock:
+    schema = _TABLES[kind]
+    return TaggedBlock(kind, table.data.select(schema.names).cast(schema))
+
+
 @dataclass(frozen=True)
-class State:
-    """``record`` is the stored state's, if there is one. The new state is written to ``staging``."""
+class StateUpdate:
+    """The replacement of the state at ``path`` by a new one, which is first written to ``staging``.
+
+    ``record`` is the content of the old ``state.json``, or None if there is no state yet.
+    """
 
     run: Run
     path: str
     staging: str
     record: dict[str, Any] | None
 
-    def blocks(self) -> "list[RDD[Tagged]]":
-        def read(kind: str, schema: pa.Schema) -> "RDD[Tagged]":
-            def tag(table: Table) -> Tagged:
-                return kind, table.data.select(schema.names).cast(schema)
+    @property
+    def stored_labels(self) -> tuple[str, ...]:
+        """The old state's frame."""
+        return tuple(self.record["frame"]) if self.record else ()
 
-            return read_spread(self.run, [f"{self.path}/{kind}.parquet"], schema.names).map(tag)
+    @property
+    def frame_is_fixed(self) -> bool:
+        """Whether an earlier run gave that frame with ``--frame``."""
+        return self.record is not None and self.record["frame_is_fixed"]
 
-        return [read(kind, schema) for kind, schema in _TABLES.items()] if self.record else []
+    def read_blocks(self) -> "list[RDD[TaggedBlock]]":
+        """The old state's two tables, if there is one."""
+        if not self.record:
+            return []
+        blocks = []
+        for kind, schema in _TABLES.items():
+            tables = read_spread(self.run, [f"{self.path}/{kind}.parquet"], schema.names)
+            blocks.append(tables.map(partial(_as_block, kind)))
+        return blocks
 
-    def check_whole(self, fusion: Fusion) -> None:
+    def check_read_whole(self, fusion: Fusion) -> None:
+        """Refuse an old state whose tables do not have the rows that its record counts."""
+        if not self.record:
+            return
         for kind in _TABLES:
-            if self.record and fusion.counts[f"{kind}_read"] != self.record["rows"][kind]:
+            if fusion.rows_read[kind] != self.record["rows"][kind]:
                 raise InputError(
                     f"--state {self.path}: {kind}.parquet has lost or gained rows. Restore it from a copy."
                 )
 
     def save(self, fusion: Fusion, rule: str, frame_is_fixed: bool) -> None:
+        """Write the new state to the staging folder."""
+        storage = self.run.storage
         for kind, schema in _TABLES.items():
-            write_spread(
-                self.run.spark, f"{self.staging}/{kind}", schema, fusion.table(kind), fusion.counts[kind]
-            )
-            self.run.storage.remove(f"{self.staging}/{kind}.csv")
+            target = f"{self.staging}/{kind}"
+            write_spread(self.run.spark, target, schema, fusion.table(kind), fusion.counts[kind])
+            storage.remove(f"{target}.csv")  # the copy that small tables get is no part of the format
         record = {
             **EVIDENCE_STATE.header,
-            "id": uuid.uuid4().hex,
+            "id": uuid.uuid4().hex,  # makes any two states' records differ, for the check below
             "rule": rule,
             "frame": fusion.frame.labels,
             "frame_is_fixed": frame_is_fixed,
             "rows": {kind: fusion.counts[kind] for kind in _TABLES},
         }
-        self.run.storage.write(f"{self.staging}/state.json", json.dumps(record, indent=2).encode())
-        if read_record(self.run.storage, self.path, EVIDENCE_STATE) != self.record:
+        storage.write(f"{self.staging}/state.json", json.dumps(record, indent=2).encode())
+        if read_record(storage, self.path, EVIDENCE_STATE) != self.record:
             raise InputError(f"--state {self.path} was changed by another run meanwhile. Run this one again.")
 
 
 @contextmanager
-def updating(run: Run, given: str | None, rule: str, evidence: list[str]) -> Iterator[State | None]:
-    """The state at that path, which is replaced whole if the block succeeds."""
-    if given is None:
+def updating_state(
+    run: Run, folder: str | None, rule: str, evidence: list[str]
+) -> Iterator[StateUpdate | None]:
+    """Open the state in a folder, if one is given. It is replaced whole if the block succeeds."""
+    if folder is None:
         yield None
         return
     if not RULES[rule].tree_reducible:
         raise InputError(f"--state cannot hold {rule}, because {RULES[rule].reason}. Choose another rule.")
-    path = run.storage.qualify(given)
+    path = run.storage.qualify(folder)
     refuse_inputs_inside(run.out, [path])
     refuse_inputs_inside(path, [run.out, *evidence], "--state")
     with staged(run.storage, path, True, EVIDENCE_STATE) as staging:
         record = read_record(run.storage, path, EVIDENCE_STATE)
+        # Rules that merge alike, such as Dempster's and Yager's, can finish each other's states.
         if record and OPERATIONS[record["rule"]] != OPERATIONS[rule]:
             raise InputError(f"--state {path} was fused by {record['rule']}. Pass --rule {record['rule']}.")
-        yield State(run, path, staging, record)
+        yield StateUpdate(run, path, staging, record)

@@ -1,0 +1,39 @@
+"""The settings of ``combine``."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
+
+
+class Settings(JobSettings):
+    evidence: Annotated[CommaList[str], INPUT] = Field(
+        min_length=1,
+        description="CSV or Parquet tables, or folders of them: item, source, focal, mass, reliability.",
+    )
+    frame: CommaList[str] | None = Field(
+        None, min_length=1, description="All possible labels. [default: those seen]"
+    )
+    rule: Literal[
+        "dempster",
+        "conjunctive",
+        "disjunctive",
+        "yager",
+        "dubois-prade",
+        "pcr5",
+        "pcr6",
+        "mean",
+        "murphy",
+        "cautious",
+    ] = Field("dempster", description="The rule of combination.")
+    decision: Literal["pignistic", "belief", "plausibility"] = Field(
+        "pignistic", description="The score that picks a label."
+    )
+    abstain_below: float = Field(0.0, ge=0, le=1, description="Make no decision whose score is under this.")
+    state: str | None = Field(
+        None, min_length=1, description="A folder of fused evidence to add to. Made if absent."
+    )
+    batch: str = Field(
+        "", description="A name, such as a date, that makes this run's sources new to the state."
+    )
