@@ -1,0 +1,58 @@
+# The manual as a site. scripts/docs builds it.
+site_name: dsfusion
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - gen-files:
+      scripts: [scripts/reference.py]
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., jobs]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Jobs:
+      - running.md
+      - match.md
+      - combine.md
+      - qrs.md
+      - simulate.md
+      - features.md
+      - compare.md
+      - classify.md
+      - pipelines.md
+  - Topics:
+      - recordings.md
+      - beliefs.md
+      - individuals.md
+      - clusters.md
+      - sizing.md
+      - methods.md
+      - benchmarks.md
+  - Reference:
+      - reference/commands.md
+      - reference/core.md
+      - reference/jobs.md
+  - development.md
