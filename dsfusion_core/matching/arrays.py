@@ -12,10 +12,12 @@ from dsfusion_core.matching.tuning import fit_matcher
 _REAL_KINDS = "buif"  # NumPy's codes for booleans, unsigned and signed integers, and floats
 
 
-def check_arrays(arrays: ArrayLike, what: str, index: np.ndarray | None = None) -> np.ndarray:
+def check_arrays(
+    arrays: ArrayLike, what: str, index: np.ndarray | None = None, allow_gaps: bool = False
+) -> np.ndarray:
     """Check that the input is a stack of arrays of finite real numbers, and return it as one.
 
-    In messages, ``what`` names the input and ``index`` numbers its arrays.
+    In messages, ``what`` names the input and ``index`` numbers its arrays. ``allow_gaps`` lets NaN pass.
     """
     try:
         stack = np.asarray(arrays)
@@ -28,7 +30,8 @@ def check_arrays(arrays: ArrayLike, what: str, index: np.ndarray | None = None) 
             f"{what}: expected one array for each item, as (items, ...); got shape {stack.shape}."
         )
     if stack.dtype.kind == "f":
-        is_finite = np.isfinite(stack).reshape(len(stack), -1).all(axis=1)
+        is_allowed = ~np.isinf(stack) if allow_gaps else np.isfinite(stack)
+        is_finite = is_allowed.reshape(len(stack), -1).all(axis=1)
         if not is_finite.all():
             first = np.flatnonzero(~is_finite)[0]
             number = first if index is None else index[first]

@@ -7,8 +7,9 @@ import numpy as np
 
 from dsfusion_core.matching.correlation import standardise
 from dsfusion_core.matching.descriptions.denoiser import Denoiser, fit_denoiser
-from dsfusion_core.matching.descriptions.edges import edges_and_shade, is_image, noise_share, shrunk
+from dsfusion_core.matching.descriptions.edges import edges_and_shade, noise_share, shrunk
 from dsfusion_core.matching.descriptions.metric import fit_metric, principal_axes, with_zero_mean
+from dsfusion_core.matching.shapes import is_image
 from dsfusion_core.matching.sharpened import NEAREST, POWERS
 from dsfusion_core.matching.sources import Sources
 

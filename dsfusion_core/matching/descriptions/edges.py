@@ -9,7 +9,6 @@ from scipy import ndimage
 from dsfusion_core.foundation.compiled import vectorised
 from dsfusion_core.matching.correlation import even_slices, standardise
 
-_SMALLEST_IMAGE_SIDE = 8  # narrower arrays are not taken for images
 _LARGEST_SIDE = 32  # larger images are shrunk to this
 _SHRINK_WIDTH = 0.4  # deviation of the Gaussian that shrinks them, in new pixels
 _CELLS = 7  # edges are pooled on a grid of this many cells a side, and shade on one twice as fine
@@ -21,11 +20,6 @@ _SHADE_WEIGHT = 0.6  # against 1 for the edges
 _IMAGES_AT_ONCE = 64  # so that their maps of edges stay in cache
 # The mixed second difference has the weights [1, -2, 1] x [1, -2, 1], whose squares sum to this.
 _NOISE_GAIN = 36
-
-
-def is_image(shape: tuple[int, ...]) -> bool:
-    """Whether arrays of this shape may be described as grey images."""
-    return len(shape) == 2 and min(shape) >= _SMALLEST_IMAGE_SIDE
 
 
 def _pooling(length: int, cells: int, width: float) -> np.ndarray:

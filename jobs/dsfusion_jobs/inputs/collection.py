@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pyspark import RDD
 
-from dsfusion_core.matching.arrays import check_arrays
 from dsfusion_jobs.formats.images.arrays import open_zip
 from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.formats.images.collection import ArrayCollection, ImageCollection, ListedCollection
-from dsfusion_jobs.formats.images.decoding import conform, decode
+from dsfusion_jobs.formats.images.form import ArrayForm
 from dsfusion_jobs.runtime.fetch import fetch
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.storage.files import File
@@ -24,15 +23,15 @@ _BLOCKS_PER_TASK = 4
 
 
 def _in_one_shape(
-    block: Block, named: Iterable[tuple[np.ndarray, str]], shape: tuple[int, ...]
+    block: Block, named: Iterable[tuple[np.ndarray, str]], form: ArrayForm
 ) -> tuple[Block, int]:
     """The block with these (array, name for messages) in it, and how many of them were resized."""
     arrays = []
     resized = 0
     for array, where in named:
-        if array.ndim == 2 and len(shape) == 2 and array.shape != shape:
+        if form.resizes(array):
             resized += 1
-        arrays.append(conform(array, shape, where))
+        arrays.append(form.conform(array, where))
     return replace(block, arrays=np.stack(arrays)), resized
 
 
@@ -43,12 +42,12 @@ class _StackToLoad:
     block: Block
     where: str
 
-    def load(self, contents: list[bytes], shape: tuple[int, ...]) -> tuple[Block, int]:
+    def load(self, contents: list[bytes], form: ArrayForm) -> tuple[Block, int]:
         stack = np.load(io.BytesIO(contents[0]), allow_pickle=False)
-        stack = check_arrays(stack, self.where, self.block.index)
-        if stack.shape[1:] == shape:
+        stack = form.check(stack, self.where, self.block.index)
+        if stack.shape[1:] == form.shape:
             return replace(self.block, arrays=stack), 0
-        return _in_one_shape(self.block, [(array, self.where) for array in stack], shape)
+        return _in_one_shape(self.block, [(array, self.where) for array in stack], form)
 
 
 @dataclass(frozen=True)
@@ -59,16 +58,13 @@ class _ImagesToLoad:
     wheres: list[str]
     packed_sizes: list[int] | None = None
 
-    def _decoded(self, contents: list[bytes]) -> Iterator[tuple[np.ndarray, str]]:
-        for content, where in zip(contents, self.wheres, strict=True):
-            stack_of_one = check_arrays(decode(content, where)[None], where)
-            yield stack_of_one[0], where
-
-    def load(self, contents: list[bytes], shape: tuple[int, ...]) -> tuple[Block, int]:
+    def load(self, contents: list[bytes], form: ArrayForm) -> tuple[Block, int]:
         if self.packed_sizes is not None:
             packed = io.BytesIO(contents[0])
             contents = [packed.read(size) for size in self.packed_sizes]
-        return _in_one_shape(self.block, self._decoded(contents), shape)
+        files = zip(contents, self.wheres, strict=True)
+        decoded = ((form.decode(content, where), where) for content, where in files)
+        return _in_one_shape(self.block, decoded, form)
 
 
 _BlockPlan = tuple[_StackToLoad | _ImagesToLoad, list[File]]
@@ -116,9 +112,9 @@ class Collection:
         self.labels = listed.labels
         self.sources = listed.sources
 
-    def usual_shape(self) -> tuple[int, ...]:
-        """The shape that most items have."""
-        return self._listed.usual_shape()
+    def usual_form(self) -> ArrayForm:
+        """The form that suits most items."""
+        return self._listed.usual_form()
 
     def _plan(self, run: Run, keep: np.ndarray, most_items: int) -> Iterator[_BlockPlan]:
         if isinstance(self._listed, ArrayCollection):
@@ -126,21 +122,19 @@ class Collection:
         assert isinstance(self._listed, ImageCollection)
         return _plan_images(run, self._listed, keep, most_items)
 
-    def load(
-        self, run: Run, shape: tuple[int, ...], what: str, keep: np.ndarray | None = None
-    ) -> "RDD[Block]":
+    def load(self, run: Run, form: ArrayForm, what: str, keep: np.ndarray | None = None) -> "RDD[Block]":
         """The items where ``keep`` is true, in order and in one shape, checked and kept on the executors.
 
         ``what`` names them in the run's counts and warnings: "templates" or "candidates".
         """
         if keep is None:
             keep = np.ones(self.count, bool)
-        most_items = min(_BLOCK_ITEMS, max(1, _BLOCK_BYTES // math.prod(shape)))
+        most_items = min(_BLOCK_ITEMS, max(1, _BLOCK_BYTES // math.prod(form.shape)))
         plans = list(self._plan(run, keep, most_items))
 
         def load_block(fetched: tuple[_StackToLoad | _ImagesToLoad, list[bytes]]) -> tuple[Block, int]:
             to_load, contents = fetched
-            return to_load.load(contents, shape)
+            return to_load.load(contents, form)
 
         # Whole waves of tasks, so that no core idles at the end.
         cores = run.spark.sparkContext.defaultParallelism
@@ -149,6 +143,7 @@ class Collection:
 
         resized = loaded.values().sum()
         if resized:
-            run.warn(f"Resized {resized:,} of the {keep.sum():,} {what} to {shape[1]} x {shape[0]} pixels.")
+            height, width = form.shape[:2]
+            run.warn(f"Resized {resized:,} of the {keep.sum():,} {what} to {width} x {height} pixels.")
         run.counts |= {what: int(keep.sum()), f"{what}_resized": int(resized)}
         return loaded.keys()

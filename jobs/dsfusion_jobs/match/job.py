@@ -11,6 +11,7 @@ from dsfusion_core.foundation.errors import many
 from dsfusion_core.matching.matcher import Matcher
 from dsfusion_core.matching.matches import UNCALIBRATED
 from dsfusion_core.matching.tuning import fit_matcher
+from dsfusion_jobs.formats.images.form import ArrayForm
 from dsfusion_jobs.inputs.images import open_candidates
 from dsfusion_jobs.match.batches import calibrated, match_batches
 from dsfusion_jobs.match.library import SparkLibrary
@@ -63,7 +64,7 @@ def _calibrate(
     examples = open_candidates(run, path, labels_path, layout, library.frame)
     if examples.labels is None:
         raise InputError(f"{path} has no labels. Pass --calibration-labels.")
-    return calibrated(library, matcher, examples.load(run, library.shape, "calibration"))
+    return calibrated(library, matcher, examples.load(run, ArrayForm(library.shape), "calibration"))
 
 
 def _check_calibration(run: Run, matcher: Matcher, coverage: float | None) -> None:

@@ -9,6 +9,7 @@ from dsfusion_core import InputError
 from dsfusion_core.matching.library import check_frame
 from dsfusion_core.matching.sources import rank_within
 from dsfusion_jobs.formats.images.block import Block
+from dsfusion_jobs.formats.images.form import ArrayForm
 from dsfusion_jobs.inputs.collection import Collection
 from dsfusion_jobs.inputs.images import open_candidates, open_templates
 from dsfusion_jobs.match.library import SparkLibrary
@@ -56,25 +57,30 @@ def _held_out(templates: Collection, share: float) -> np.ndarray:
     return is_held_out
 
 
+def _grey(shape: tuple[int, ...], templates: Collection) -> tuple[int, ...]:
+    """Image files are matched in grey."""
+    return shape if templates.names is None else shape[:2]
+
+
 def read_inputs(run: Run, files: TemplateFiles, partitions: int | None) -> MatchInputs:
     """List the templates and candidates on the driver, and load them on the executors."""
     with run.step("read", "Reading templates and candidates"):
         templates = open_templates(run, files.templates, files.template_labels, files.layout)
         assert templates.labels is not None
         frame = np.unique(templates.labels)
-        shape = files.shape or templates.usual_shape()
-        check_frame(frame, shape)
+        form = ArrayForm(files.shape or _grey(templates.usual_form().shape, templates))
+        check_frame(frame, form.shape)
 
         if files.candidates is None:
             assert files.holdout is not None
             candidates = templates
             is_held_out = _held_out(templates, files.holdout)
-            candidate_blocks = templates.load(run, shape, "candidates", is_held_out)
-            template_blocks = templates.load(run, shape, "templates", ~is_held_out)
+            candidate_blocks = templates.load(run, form, "candidates", is_held_out)
+            template_blocks = templates.load(run, form, "templates", ~is_held_out)
         else:
             candidates = open_candidates(run, files.candidates, files.candidate_labels, files.layout, frame)
-            candidate_blocks = candidates.load(run, shape, "candidates")
-            template_blocks = templates.load(run, shape, "templates")
+            candidate_blocks = candidates.load(run, form, "candidates")
+            template_blocks = templates.load(run, form, "templates")
 
         library = SparkLibrary(template_blocks, partitions)
         run.keep(library.groups)

@@ -7,7 +7,8 @@ import pytest
 from PIL import Image
 
 from dsfusion_core import InputError
-from dsfusion_jobs.formats.images.decoding import conform, decode
+from dsfusion_jobs.formats.images.decoding import decode
+from dsfusion_jobs.formats.images.form import ArrayForm
 
 GREY = np.add.outer(np.arange(8) * 20, np.arange(12) * 8).astype(np.uint8)
 
@@ -60,4 +61,4 @@ def test_damaged_images_are_named(content):
 
 
 def test_a_blank_image_stays_blank_when_resized():
-    assert np.ptp(conform(np.full((31, 17), 0.3, np.float32), (12, 12), "x")) == 0
+    assert np.ptp(ArrayForm((12, 12)).conform(np.full((31, 17), 0.3, np.float32), "x")) == 0

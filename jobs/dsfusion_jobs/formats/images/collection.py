@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +9,8 @@ import numpy as np
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.images.arrays import check_unpacked, open_array, open_zip
 from dsfusion_jobs.formats.images.block import Block, take_known
-from dsfusion_jobs.formats.images.decoding import MOST_FILE_BYTES, decode, squeezed
+from dsfusion_jobs.formats.images.decoding import MOST_FILE_BYTES, decode
+from dsfusion_jobs.formats.images.form import ArrayForm, form_of_arrays, form_of_pictures
 from dsfusion_jobs.storage.files import File, FileSystem
 
 # How many images are decoded to find the usual shape. Chosen by hand.
@@ -53,8 +53,8 @@ class ListedCollection(ABC):
         self.remarks: list[str] = []
 
     @abstractmethod
-    def usual_shape(self) -> tuple[int, ...]:
-        """The shape that most items have."""
+    def usual_form(self) -> ArrayForm:
+        """The form that suits most items, with their colour and their gaps."""
 
     def empty_block(self, index: np.ndarray) -> Block:
         """A block of those items, with everything but their arrays."""
@@ -80,8 +80,8 @@ class ArrayCollection(ListedCollection):
         self._member = member
         super().__init__(storage, path, self._shape[0], [storage.file(path)])
 
-    def usual_shape(self) -> tuple[int, ...]:
-        return squeezed(self._shape[1:]) or (1,)
+    def usual_form(self) -> ArrayForm:
+        return form_of_arrays([self._shape[1:]])
 
     def stacks(
         self, keep: np.ndarray, most_items: int, most_bytes: int
@@ -119,21 +119,23 @@ class ImageCollection(ListedCollection):
         member = self.members[item].path
         return f"{self.path}: {member}" if self.zipped else member
 
-    def arrays(self, items: list[int]) -> Iterator[np.ndarray]:
+    def arrays(self, items: list[int], in_colour: bool = False) -> Iterator[np.ndarray]:
         """Those items, decoded, each in its own shape."""
         if self.zipped:
             with open_zip(self.storage, self.path) as archive:
                 for item in items:
-                    yield decode(archive.read(self.members[item].path), self.where(item))
+                    yield decode(archive.read(self.members[item].path), self.where(item), in_colour)
         else:
             for item in items:
-                yield decode(self.storage.read(self.members[item].path), self.where(item))
+                yield decode(self.storage.read(self.members[item].path), self.where(item), in_colour)
 
-    def usual_shape(self) -> tuple[int, ...]:
-        """The commonest shape in an even sample, and the smaller of two that tie."""
-        sample = np.unique(np.linspace(0, self.count - 1, _SHAPE_SAMPLE).astype(int))
-        shapes = Counter(array.shape for array in self.arrays(sample.tolist()))
-        return max(shapes, key=lambda shape: (shapes[shape], -math.prod(shape)))
+    def usual_form(self) -> ArrayForm:
+        """From an even sample. Among NPY files it includes the largest, which holds the longest series."""
+        sample = np.unique(np.linspace(0, self.count - 1, _SHAPE_SAMPLE).astype(int)).tolist()
+        if not all(member.path.lower().endswith(".npy") for member in self.members):
+            return form_of_pictures(list(self.arrays(sample, in_colour=True)))
+        largest = max(range(self.count), key=lambda item: self.members[item].size)
+        return form_of_arrays([array.shape for array in self.arrays(sorted({*sample, largest}))])
 
     def batches(self, keep: np.ndarray, most_items: int, most_bytes: int) -> Iterator[list[int]]:
         """The items where ``keep`` is true, in batches that end once they reach either bound."""

@@ -1,4 +1,4 @@
-"""Image files as the grey picture that a viewer shows."""
+"""Image files as the picture that a viewer shows."""
 
 import io
 import warnings
@@ -18,8 +18,8 @@ _WHITE_16_BIT = 65535
 _LEVELS_16_PER_8_BIT = 257  # 65535 / 255
 
 
-def _grey(image: Image.Image) -> np.ndarray:
-    """Grey levels of shape (height, width), with white behind anything that is transparent."""
+def _levels(image: Image.Image, in_colour: bool) -> np.ndarray:
+    """The pixels, with white behind anything that is transparent."""
     if image.mode.startswith(("I", "F")):  # 16-bit or floating-point values, which Pillow would clip at 255
         values = np.asarray(image).astype(np.float32)
         transparent_level = image.info.get("transparency")
@@ -28,11 +28,14 @@ def _grey(image: Image.Image) -> np.ndarray:
         return values if image.mode == "F" else values / _LEVELS_16_PER_8_BIT
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return np.asarray(image.convert("L"))
+    return np.asarray(image.convert("RGB" if in_colour else "L"))
 
 
-def decode(content: bytes, where: str) -> np.ndarray:
-    """An image, upright and on white, from 0 to 255; or the array in an NPY file."""
+def decode(content: bytes, where: str, in_colour: bool = False) -> np.ndarray:
+    """An image, upright and on white, from 0 to 255; or the array in an NPY file.
+
+    An image is (height, width) in grey. With ``in_colour``, one of 8 bits is (height, width, 3).
+    """
     if content.startswith(NPY_MAGIC):
         return array_stream(io.BytesIO(content), where).whole()
     try:
@@ -42,7 +45,7 @@ def decode(content: bytes, where: str) -> np.ndarray:
         ):
             if image.width * image.height <= MOST_PIXELS:
                 ImageOps.exif_transpose(image, in_place=True)
-                return _grey(image)
+                return _levels(image, in_colour)
     except Image.DecompressionBombError:
         pass  # Pillow's own limit is above ours
     except Image.UnidentifiedImageError:
@@ -50,26 +53,3 @@ def decode(content: bytes, where: str) -> np.ndarray:
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         raise InputError(f"{where} is a damaged image ({error}). Save it again, or remove it.") from None
     raise InputError(f"{where} has more than {MOST_PIXELS:,} pixels, which is the limit. Shrink it.")
-
-
-def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape without its axes of length 1."""
-    return tuple(length for length in shape if length != 1)
-
-
-def conform(array: np.ndarray, shape: tuple[int, ...], where: str) -> np.ndarray:
-    """Resize an image to the shape. Other arrays must have it already, or be its flattening."""
-    if array.shape == shape:
-        return array
-    is_flattening = array.size == np.prod(shape) and 1 in (array.ndim, len(shape))
-    if is_flattening or squeezed(array.shape) == squeezed(shape):
-        return array.reshape(shape)
-    if array.ndim != 2 or len(shape) != 2:
-        raise InputError(
-            f"{where} has the shape {array.shape}, but the templates {shape}. Bring them to one shape."
-        )
-    if array.min() == array.max():  # resampling would leave rounding noise, which correlates
-        return np.full(shape, array.flat[0])
-    image = Image.fromarray(array if array.dtype == np.uint8 else array.astype(np.float32))
-    height, width = shape
-    return np.asarray(image.resize((width, height), Image.Resampling.BILINEAR))

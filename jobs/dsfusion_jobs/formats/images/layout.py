@@ -11,8 +11,9 @@ import numpy as np
 
 from dsfusion_core import InputError
 from dsfusion_core.matching.correlation import standardise
+from dsfusion_core.matching.shapes import is_colour_image
 from dsfusion_jobs.formats.images.collection import ImageCollection
-from dsfusion_jobs.formats.images.decoding import conform
+from dsfusion_jobs.formats.images.form import ArrayForm
 
 # All chosen by hand.
 _LEAST_FOLDERS_PER_STEM = 1.25  # on average, for file names to count as recurring
@@ -58,10 +59,12 @@ def _sample(parts: _PathParts) -> np.ndarray:
 def _folder_margin(collection: ImageCollection, parts: _PathParts) -> float:
     """How much more images correlate within a folder than within a file name."""
     sample = _sample(parts)
-    shape = collection.usual_shape()
-    if len(shape) == 2:
-        shape = tuple(min(side, _SAMPLED_SIDE_PIXELS) for side in shape)
-    images = [conform(image, shape, collection.path) for image in collection.arrays(sample.tolist())]
+    form = collection.usual_form()
+    if is_colour_image(form.shape) or (len(form.shape) == 2 and not form.allows_gaps):
+        form = ArrayForm(tuple(min(side, _SAMPLED_SIDE_PIXELS) for side in form.shape[:2]))
+    images = [
+        np.nan_to_num(form.conform(image, collection.path)) for image in collection.arrays(sample.tolist())
+    ]
     unit_vectors = standardise(np.stack(images))
     correlations = unit_vectors @ unit_vectors.T
 
