@@ -10,9 +10,9 @@ from dsfusion_jobs.features.extraction import extract_rows
 from dsfusion_jobs.features.labels import window_labels
 from dsfusion_jobs.features.planning import plan_pieces
 from dsfusion_jobs.features.settings import FeatureSettings
+from dsfusion_jobs.formats.recordings.entries import Entry
+from dsfusion_jobs.formats.recordings.pieces import pieces_of
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
-from dsfusion_jobs.inputs.entries import Entry
-from dsfusion_jobs.inputs.pieces import pieces_of
 from support.recordings import heart, write_edf
 
 FP1, T7 = (simulated_eeg(700, 200, np.random.default_rng(k), {10: 12}) for k in range(2))

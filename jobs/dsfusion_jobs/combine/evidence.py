@@ -10,7 +10,7 @@ from dsfusion_core.belief.frames import EMPTY, MOST_LABELS, WHOLE, Frame, split_
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_jobs.combine.schemas import EVIDENCE, TaggedBlock
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import hash_text
 
 

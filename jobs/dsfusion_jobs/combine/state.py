@@ -15,7 +15,7 @@ from dsfusion_core.belief import RULES
 from dsfusion_core.belief.rules import OPERATIONS
 from dsfusion_jobs.combine.fusion import Fusion
 from dsfusion_jobs.combine.schemas import LEDGER, STATE, TaggedBlock
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.runtime.output import write_spread
 from dsfusion_jobs.runtime.run import Run

@@ -13,7 +13,7 @@ from dsfusion_jobs.combine.fusion import fuse
 from dsfusion_jobs.combine.options import FusionOptions
 from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED_COLUMNS, SOURCES, TaggedBlock
 from dsfusion_jobs.formats.tables.dialect import check_required
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import from_frame, to_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.tasks import on_disk

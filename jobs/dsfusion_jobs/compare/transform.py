@@ -15,7 +15,7 @@ from dsfusion_jobs.compare.design import ComparisonDesign, ComparisonOptions, ch
 from dsfusion_jobs.compare.effects import FeatureSlice, corrected_and_sorted, gather_tests, run_tests
 from dsfusion_jobs.compare.settings import ComparisonSettings
 from dsfusion_jobs.formats.tables.columns import feature_columns, labels_of, locate, numbers_or_text
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import from_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.settings import checked

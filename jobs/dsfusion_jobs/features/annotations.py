@@ -9,10 +9,10 @@ from dsfusion_core import InputError
 from dsfusion_jobs.features.labels import UNKNOWN_STAGE, standard_stage
 from dsfusion_jobs.features.options import Labelling
 from dsfusion_jobs.formats.recordings.edf import EdfRecording, is_edf
+from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.physionet import read_annotations
 from dsfusion_jobs.formats.recordings.recording import Interval, Recording
 from dsfusion_jobs.formats.tables.reader import has_column, open_text, read_table
-from dsfusion_jobs.inputs.entries import Entry
 from dsfusion_jobs.storage.files import LOCAL, read_local
 
 # The names that a table's columns may have, in order of preference.

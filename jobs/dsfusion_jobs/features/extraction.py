@@ -17,8 +17,8 @@ from dsfusion_jobs.features.options import FeatureOptions, Windowing
 from dsfusion_jobs.features.planning import Derivation, ExtractionPlan
 from dsfusion_jobs.features.signals import CleaningExample, PreparedSignal
 from dsfusion_jobs.features.summaries import ExtractionSummary, FeatureKey
-from dsfusion_jobs.inputs.entries import Entry
-from dsfusion_jobs.inputs.pieces import Piece
+from dsfusion_jobs.formats.recordings.entries import Entry
+from dsfusion_jobs.formats.recordings.pieces import Piece
 
 # The share of a window that may be missing or flat. Chosen by hand.
 _MOST_DEAD = {"eeg": 0.01, "ecg": 0.1, "other": 0.5}

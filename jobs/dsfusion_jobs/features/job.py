@@ -23,8 +23,9 @@ from dsfusion_jobs.features.summaries import (
     records_table,
 )
 from dsfusion_jobs.features.transform import as_tables, summarise_recordings
+from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.plain import Hints
-from dsfusion_jobs.inputs.entries import Entry, list_entries
+from dsfusion_jobs.inputs.entries import list_entries
 from dsfusion_jobs.inputs.pieces import Failure, guarded, read_pieces, skip_failed, warn_of_notes
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run

@@ -20,9 +20,9 @@ from dsfusion_jobs.formats.recordings.channels import (
     of_modality,
     standard_names,
 )
+from dsfusion_jobs.formats.recordings.entries import Entry
+from dsfusion_jobs.formats.recordings.pieces import Piece
 from dsfusion_jobs.formats.recordings.recording import Channel, Interval, Recording
-from dsfusion_jobs.inputs.entries import Entry
-from dsfusion_jobs.inputs.pieces import Piece
 
 Derivation = dict[int, float]
 """A signal as a weighted sum of the recording's channels: the weight by the channel's position."""

@@ -12,8 +12,8 @@ from dsfusion_core.eeg import clean
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.features.options import Cleaning
 from dsfusion_jobs.features.planning import Derivation
+from dsfusion_jobs.formats.recordings.pieces import Piece, at_one_rate
 from dsfusion_jobs.formats.recordings.recording import Channel
-from dsfusion_jobs.inputs.pieces import Piece, at_one_rate
 
 _EXAMPLE_S = 30
 _MOST_RESAMPLING_DENOMINATOR = 2000  # chosen by hand, to bound the filter's length

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dsfusion_core.features import FeatureSet
 from dsfusion_core.foundation.errors import InputError, listing, many
-from dsfusion_jobs.inputs.entries import Entry
+from dsfusion_jobs.formats.recordings.entries import Entry
 
 _SETS_THAT_DEPEND_ON_RATE = ("ar", "wavelet", "hjorth")
 

@@ -19,8 +19,8 @@ from dsfusion_jobs.features.layout import FeatureColumns
 from dsfusion_jobs.features.planning import ExtractionPlan, plan_pieces
 from dsfusion_jobs.features.settings import FeatureSettings
 from dsfusion_jobs.features.summaries import ExtractionSummary
+from dsfusion_jobs.formats.recordings.pieces import pieces_of
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
-from dsfusion_jobs.inputs.pieces import pieces_of
 from dsfusion_jobs.runtime.blocks import to_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.settings import checked

@@ -13,9 +13,9 @@ from dsfusion_core.ecg.paper import OPENING_S, paper_block
 from dsfusion_core.ecg.scoring import Score, score_beats
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.channels import ecg_leads, standard_names
+from dsfusion_jobs.formats.recordings.entries import Entry
+from dsfusion_jobs.formats.recordings.pieces import Piece, at_one_rate
 from dsfusion_jobs.formats.recordings.recording import Recording
-from dsfusion_jobs.inputs.entries import Entry
-from dsfusion_jobs.inputs.pieces import Piece, at_one_rate
 from dsfusion_jobs.qrs.reference import ReferenceBeats, read_reference
 
 METHODS = ("fusion", "paper", "pan-tompkins")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dsfusion_jobs.inputs.entries import Entry
+from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.qrs.detection import Detection
 
 BEATS = pa.schema(

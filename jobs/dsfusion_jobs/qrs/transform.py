@@ -9,7 +9,8 @@ from pyspark.sql import DataFrame, SparkSession
 
 from dsfusion_core.ecg.leads import check_leads
 from dsfusion_core.foundation.errors import check_choice
-from dsfusion_jobs.inputs.pieces import Failure, Piece, guarded, pieces_of_array
+from dsfusion_jobs.formats.recordings.pieces import Piece, pieces_of_array
+from dsfusion_jobs.inputs.pieces import Failure, guarded
 from dsfusion_jobs.qrs.detection import METHODS, Detection, detect_piece, join_pieces, plan_pieces
 from dsfusion_jobs.qrs.tables import BEATS, beats_table
 from dsfusion_jobs.runtime.blocks import to_frame
