@@ -1,8 +1,8 @@
 """Bags of small randomised trees, with SMOTE inside each bag, compiled and kept as flat arrays.
 
 NAPS grows tens of thousands of such trees, and the libraries' cost for each call outweighs the work.
-A bag of 25 trees on 11 features of the UCI arrhythmia table takes 5 ms of CPU time here, and 110 ms with
-imbalanced-learn's SMOTE and scikit-learn's ExtraTreeClassifier. Without SMOTE it takes 3 ms against 45 ms.
+A bag of 25 trees on 11 features of the UCI arrhythmia table takes 6 ms of CPU time here, and 158 ms with
+imbalanced-learn's SMOTE and scikit-learn's ExtraTreeClassifier. Without SMOTE it takes 4 ms against 69 ms.
 ``scripts/benchmarks/classify.py libraries`` measures this.
 """
 

@@ -69,8 +69,8 @@ def _impute(z: np.ndarray, missing: np.ndarray, precision: np.ndarray) -> None:
 
     Every view of every inner fold fits a scaler, and scikit-learn's imputers are too slow or too crude for that.
     On the 76 Fourier features of UCI's mfeat, with a fifth of the cells missing, fitting on 1,000 rows and filling
-    1,000 others takes 0.04 s of CPU time, with an error of 0.76 deviations. IterativeImputer takes 1.6 s (0.80),
-    and SimpleImputer's error is 1.00. KNNImputer is a little closer (0.72), but takes 0.5 s, and a saved model
+    1,000 others takes 0.05 s of CPU time, with an error of 0.76 deviations. IterativeImputer takes 2.2 s (0.80),
+    and SimpleImputer's error is 1.00. KNNImputer is a little closer (0.72), but takes 0.6 s, and a saved model
     would hold every training row. ``scripts/benchmarks/classify.py libraries`` measures this.
     """
     n_features = z.shape[1]
