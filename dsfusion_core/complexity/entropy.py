@@ -1,4 +1,8 @@
-"""Approximate (Pincus 1991), sample (Richman and Moorman 2000) and permutation (Bandt and Pompe 2002) entropy."""
+"""Approximate (Pincus 1991), sample (Richman and Moorman 2000) and permutation (Bandt and Pompe 2002) entropy.
+
+A *template* is a run of consecutive values. The first two entropies ask how often templates that match for
+m values still match for m + 1. Here those are the *short* and the *long* templates.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,9 +13,30 @@ from numpy.typing import ArrayLike
 from dsfusion_core.foundation.compiled import compiled
 from dsfusion_core.foundation.errors import InputError, check_between
 
+_LONGEST_TEMPLATE = 20  # chosen by hand
+_HIGHEST_ORDER = 9  # a bound on memory: each series counts order! patterns
+_LARGEST_PRODUCT = 1e280  # one more factor cannot take it past float64's 1e308
+
 
 class Entropies(NamedTuple):
-    """Numbers for one series, and arrays for a batch. NaN where an entropy is undefined."""
+    """The result of ``entropies``: numbers for one series, and arrays for a batch. NaN where undefined.
+
+    Parameters
+    ----------
+    approximate : float or ndarray
+        Approximate entropy, in nats.
+    sample : float or ndarray
+        Sample entropy, in nats.
+    permutation : float or ndarray
+        Permutation entropy, from 0 to 1.
+
+    Examples
+    --------
+    >>> from dsfusion_core.complexity import entropies
+    >>> rising = entropies([1, 2, 3, 4, 5])
+    >>> print(rising.permutation, rising.sample)
+    0.0 nan
+    """
 
     approximate: np.ndarray
     sample: np.ndarray
@@ -19,71 +44,100 @@ class Entropies(NamedTuple):
 
 
 @compiled
-def _mean_log(counts: np.ndarray, extra: int) -> float:
-    """The mean of log(count + extra), with one logarithm for many factors."""
-    total, product = 0.0, 1.0
-    for count in counts:
-        product *= count + extra
-        if product > 1e280:
-            total, product = total + np.log(product), 1.0
-    return (total + np.log(product)) / len(counts)
+def _mean_log_matches(other_matches: np.ndarray) -> float:
+    """The mean log of the templates' matches, each with itself counted. One logarithm serves many factors."""
+    total = 0.0
+    product = 1.0
+    for count in other_matches:
+        product *= count + 1
+        if product > _LARGEST_PRODUCT:
+            total += np.log(product)
+            product = 1.0
+    return (total + np.log(product)) / len(other_matches)
 
 
 @compiled
-def _by_matches(x: np.ndarray, m: int, tolerance: float) -> tuple[float, float]:
-    """One pass over templates sorted by their first value, so that each meets only those near it."""
-    n = len(x) - m  # templates that have a next value; the last one has none, and only ApEn counts it
-    order = np.argsort(x[:n])
-    columns = np.empty((m + 1, n))
-    for d in range(m + 1):
+def _approximate_and_sample(series: np.ndarray, m: int, tolerance: float) -> tuple[float, float]:
+    """Both entropies, from one pass over the pairs of templates."""
+    n = len(series) - m  # there are n long templates, and n + 1 short ones
+
+    # Sort the long templates by their first value, so that each need only meet those just after it.
+    order = np.argsort(series[:n])
+    templates = np.empty((m + 1, n))
+    for position in range(m + 1):
         for k in range(n):
-            columns[d, k] = x[order[k] + d]
-    short, long, close = np.zeros(n + 1, np.int64), np.zeros(n, np.int64), np.ones(n, np.int64)
-    pairs_short = pairs_long = stop = 0
+            templates[position, k] = series[order[k] + position]
+
+    # Count each template's matches with others. Flags are added as 0 or 1, so that the loops vectorise.
+    short_matches = np.zeros(n + 1, np.int64)
+    long_matches = np.zeros(n, np.int64)
+    middle_is_close = np.ones(n, np.int64)
+    short_pairs = 0
+    long_pairs = 0
+    stop = 0
     for i in range(n):
-        while stop < n and columns[0, stop] - columns[0, i] <= tolerance:
+        # The candidates are the later templates whose first value is close.
+        while stop < n and templates[0, stop] - templates[0, i] <= tolerance:
             stop += 1
-        count = stop - i - 1
-        for d in range(1, m - 1):
-            row, own = columns[d, i + 1 :], columns[d, i]
-            for j in range(count):
-                close[j] = (close[j] if d > 1 else 1) & (abs(row[j] - own) <= tolerance)
-        last, following = columns[m - 1, i + 1 :], columns[m, i + 1 :]
-        own_last, own_following, others_short, others_long = (
-            columns[m - 1, i],
-            columns[m, i],
-            short[i + 1 :],
-            long[i + 1 :],
-        )
-        hits_short = hits_long = 0
-        for j in range(count):
-            hit = close[j] & (abs(last[j] - own_last) <= tolerance)
-            both = hit & (abs(following[j] - own_following) <= tolerance)
-            others_short[j] += hit
-            others_long[j] += both
-            hits_short, hits_long = hits_short + hit, hits_long + both
-        short[i] += hits_short
-        long[i] += hits_long
-        pairs_short, pairs_long = pairs_short + hits_short, pairs_long + hits_long
+        candidates = stop - i - 1
+
+        # Compare the values between the first and the m-th, if there are any.
+        for position in range(1, m - 1):
+            others = templates[position, i + 1 :]
+            own = templates[position, i]
+            for j in range(candidates):
+                close_so_far = middle_is_close[j] if position > 1 else 1
+                middle_is_close[j] = close_so_far & (abs(others[j] - own) <= tolerance)
+
+        # The m-th value settles a short match, and the next one a long match. Both templates are credited.
+        others_last = templates[m - 1, i + 1 :]
+        others_next = templates[m, i + 1 :]
+        own_last = templates[m - 1, i]
+        own_next = templates[m, i]
+        others_short = short_matches[i + 1 :]
+        others_long = long_matches[i + 1 :]
+        own_short = 0
+        own_long = 0
+        for j in range(candidates):
+            is_short_match = middle_is_close[j] & (abs(others_last[j] - own_last) <= tolerance)
+            is_long_match = is_short_match & (abs(others_next[j] - own_next) <= tolerance)
+            others_short[j] += is_short_match
+            others_long[j] += is_long_match
+            own_short += is_short_match
+            own_long += is_long_match
+        short_matches[i] += own_short
+        long_matches[i] += own_long
+        short_pairs += own_short
+        long_pairs += own_long
+
+    # The last short template has no next value, and only approximate entropy counts it.
     for k in range(n):
-        hit = 1
-        for d in range(m):
-            hit &= abs(columns[d, k] - x[n + d]) <= tolerance
-        short[k] += hit
-        short[n] += hit
-    approximate = _mean_log(short, 1) - np.log(n + 1) - _mean_log(long, 1) + np.log(n)
-    return approximate, np.log(pairs_short / pairs_long) if pairs_long else np.nan
+        is_match = 1
+        for position in range(m):
+            is_match &= abs(templates[position, k] - series[n + position]) <= tolerance
+        short_matches[k] += is_match
+        short_matches[n] += is_match
+
+    # ApEn = Phi(m) - Phi(m + 1), where Phi is the mean log of the share of templates that match.
+    phi_short = _mean_log_matches(short_matches) - np.log(n + 1)
+    approximate = phi_short - _mean_log_matches(long_matches) + np.log(n)
+    # SampEn = -log(A / B), where A pairs of long templates match, and B pairs of short ones.
+    sample = np.log(short_pairs / long_pairs) if long_pairs else np.nan
+    return approximate, sample
 
 
 @compiled
-def _by_order(x: np.ndarray, order: int, patterns: int) -> float:
-    counts, total = np.zeros(patterns, np.int64), len(x) - order + 1
+def _permutation(series: np.ndarray, order: int, patterns: int) -> float:
+    """Shannon's entropy of the ordinal patterns, over its greatest value. ``patterns`` is order!."""
+    counts = np.zeros(patterns, np.int64)
+    total = len(series) - order + 1
     for k in range(total):
+        # Number the pattern by its Lehmer code, whose digit i counts the later values under value i.
         code = 0
-        for i in range(order - 1):  # the Lehmer code, in which a later value that ties counts as larger
+        for i in range(order - 1):
             code *= order - i
             for j in range(i + 1, order):
-                code += x[k + j] < x[k + i]
+                code += series[k + j] < series[k + i]
         counts[code] += 1
     entropy = 0.0
     for count in counts:
@@ -93,41 +147,82 @@ def _by_order(x: np.ndarray, order: int, patterns: int) -> float:
 
 
 @compiled
-def _batch(rows: np.ndarray, m: int, r: float, relative: bool, order: int, patterns: int) -> np.ndarray:
+def _each_row(rows: np.ndarray, m: int, r: float, relative: bool, order: int, patterns: int) -> np.ndarray:
+    """The approximate, sample and permutation entropy of each row, of shape (3, n_rows)."""
     out = np.full((3, len(rows)), np.nan)
     for k in range(len(rows)):
-        x = rows[k]
-        if len(x) >= m + 2 and np.isfinite(x.sum()):
-            out[0, k], out[1, k] = _by_matches(x, m, r * x.std() if relative else r)
-        if len(x) > order and np.isfinite(x.sum()):
-            out[2, k] = _by_order(x, order, patterns)
+        series = rows[k]
+        if not np.isfinite(series.sum()):
+            continue
+        if len(series) >= m + 2:  # two long templates
+            tolerance = r * series.std() if relative else r
+            out[0, k], out[1, k] = _approximate_and_sample(series, m, tolerance)
+        if len(series) > order:  # two patterns
+            out[2, k] = _permutation(series, order, patterns)
     return out
 
 
 def entropies(
     series: ArrayLike, m: int = 2, r: float = 0.15, order: int = 3, *, relative: bool = True
 ) -> Entropies:
-    """The three entropies along the last axis, in memory that is linear in the length.
+    """Compute approximate, sample and permutation entropy, in memory that is linear in the length.
 
-    Templates of length ``m`` match when no pair of values differs by more than the tolerance: a distance of
-    exactly the tolerance is a match. The tolerance is ``r`` times the series' deviation (divisor N), or ``r``
-    itself if not ``relative``. Of two equal values the earlier ranks lower. Permutation entropy is scaled to
-    [0, 1], and the others are in nats. A series that is too short or holds NaN gives NaN, and so does sample
-    entropy with no match.
+    The defaults are those of Napoli 2018, chapter 5.
+
+    Parameters
+    ----------
+    series : array-like of shape (..., n_values)
+        One series, or a batch with time along the last axis.
+    m : int
+        The length of the templates of approximate and sample entropy, from 1 to 20.
+    r : float
+        The tolerance. Templates match when no pair of values differs by more, so a distance of exactly the
+        tolerance is a match.
+    order : int
+        The length of the patterns of permutation entropy, from 2 to 9. Of two equal values, the earlier
+        ranks lower.
+    relative : bool
+        Whether ``r`` is a multiple of each series' standard deviation (divisor N), or is in the series' units.
+
+    Returns
+    -------
+    Entropies
+        Each has the shape of the leading axes. A series that is too short or holds NaN gives NaN, and so
+        does sample entropy with no match.
+
+    Raises
+    ------
+    InputError
+        If ``series`` is a single number, or a parameter is out of range.
+
+    References
+    ----------
+    Bandt, C. and Pompe, B. (2002). Permutation entropy: a natural complexity measure for time series.
+    Physical Review Letters 88(17).
+
+    Pincus, S. M. (1991). Approximate entropy as a measure of system complexity. Proceedings of the National
+    Academy of Sciences 88(6).
+
+    Richman, J. S. and Moorman, J. R. (2000). Physiological time-series analysis using approximate entropy and
+    sample entropy. American Journal of Physiology: Heart and Circulatory Physiology 278(6).
+
+    Examples
+    --------
+    >>> from dsfusion_core.complexity import entropies
+    >>> print(entropies([4, 7, 9, 10, 6, 11, 3]).permutation.round(3))
+    0.589
     """
     values = np.asarray(series, np.float64)
     if values.ndim == 0:
         raise InputError("series must be an array, with time along its last axis.")
-    check_between("m", m, 1, 20)
+    check_between("m", m, 1, _LONGEST_TEMPLATE)
     check_between("r", r, 0, math.inf)
-    check_between("order", order, 2, 9)
-    rows = np.ascontiguousarray(values.reshape(math.prod(values.shape[:-1]), values.shape[-1]))
-    found = _batch(
-        rows if rows.flags.writeable else rows.copy(),
-        int(m),
-        float(r),
-        relative,
-        int(order),
-        math.factorial(order),
-    )
-    return Entropies(*found.reshape(3, *values.shape[:-1]))
+    check_between("order", order, 2, _HIGHEST_ORDER)
+
+    batch_shape = values.shape[:-1]
+    rows = np.ascontiguousarray(values.reshape(math.prod(batch_shape), values.shape[-1]))
+    if not rows.flags.writeable:
+        rows = rows.copy()  # Numba would compile everything again for a read-only array
+    found = _each_row(rows, int(m), float(r), relative, int(order), math.factorial(order))
+    approximate, sample, permutation = found.reshape(3, *batch_shape)
+    return Entropies(approximate, sample, permutation)

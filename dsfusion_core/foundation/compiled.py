@@ -1,4 +1,9 @@
-"""Numba compilation with the options that every hot loop here shares."""
+"""Decorators for Numba compilation, with the options that every hot loop here shares.
+
+Compiled functions release the GIL, and divide by zero as NumPy does. Their machine code is cached on disk.
+Numba renews that cache only when a function's own file changes: after editing a function that compiled code
+in another file calls, delete the package's ``__pycache__``.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -7,8 +12,9 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-_REORDER = {"reassoc", "contract", "nsz"}
+# LLVM's flags to reorder sums, fuse a multiplication with an addition, and ignore the sign of zero.
+# Unlike fastmath=True, they let NaN and infinity keep their meaning.
+_VECTORISING_FLAGS = {"reassoc", "contract", "nsz"}
 
 
 def _compile(function: Function, fastmath: set[str] | bool) -> Function:
@@ -21,7 +27,7 @@ def _compile(function: Function, fastmath: set[str] | bool) -> Function:
 
 def compiled(function: Function) -> Function:
     """Compile with arithmetic in the order written."""
-    return _compile(function, False)
+    return _compile(function, fastmath=False)
 
 
 def inlined(function: Function) -> Function:
@@ -30,5 +36,5 @@ def inlined(function: Function) -> Function:
 
 
 def vectorised(function: Function) -> Function:
-    """Compile with leave to reorder sums."""
-    return _compile(function, _REORDER)
+    """Compile with sums that may be reordered, so that they run on vector instructions."""
+    return _compile(function, fastmath=_VECTORISING_FLAGS)

@@ -26,12 +26,18 @@ def by_antropy(x: np.ndarray) -> tuple:
 
 
 def kernels() -> None:
+    """Time the entropies, and a whole trial, against antropy and sleepecg on one thread."""
     leads = loadmat(RECORD)["val"][:1].astype(float)
-    alone = jitter.Design(("white", "pink"), (10.0,))
-    grid = jitter.Design(("white", "pink"), tuple(range(2, 21, 2)))
-    window, random = jitter.prepare("w", leads[:, : 300 * 128], 128, alone), np.random.default_rng(0)
+    alone = jitter.JitterDesign(("white", "pink"), (10.0,))
+    grid = jitter.JitterDesign(("white", "pink"), tuple(range(2, 21, 2)))
+    window, random = (
+        jitter.clean_window("w", leads[:, : 300 * 128], 128, alone.detector),
+        np.random.default_rng(0),
+    )
     series = (
-        np.diff(jitter.prepare("long", leads, 128, alone).peaks)[: 30 * 375].reshape(30, 375).astype(float)
+        np.diff(jitter.clean_window("long", leads, 128, alone.detector).peaks)[: 30 * 375]
+        .reshape(30, 375)
+        .astype(float)
     )
 
     def peer(colour: str) -> None:
@@ -44,8 +50,8 @@ def kernels() -> None:
         )
         by_antropy(np.diff(peaks).astype(float))
 
-    def ours(design: jitter.Design) -> None:
-        counts = jitter.shift_trials(window, design, range(25)).sum(axis=0)[..., :-2]
+    def ours(design: jitter.JitterDesign) -> None:
+        counts = jitter.shift_trials(window, design, range(25)).sum(axis=0)[..., jitter.SHIFTS]
         jitter.jitter_trials(window, design, counts / counts.sum(axis=-1, keepdims=True), range(25))
 
     with threadpool_limits(1):
@@ -62,6 +68,7 @@ def kernels() -> None:
 
 
 def growth() -> None:
+    """Time and memory of the job at ten times the trials."""
     few, many = (
         measure_job(
             "simulate", "--records", RECORD, "--rate", 128, "--windows", 2, "--snr", "2,10,20", "--trials", n
@@ -72,6 +79,7 @@ def growth() -> None:
 
 
 def grid() -> None:
+    """Simulations A and B on the paper's grid."""
     with tempfile.TemporaryDirectory() as folder:
         done = measure_job("simulate", "--records", RECORD, "--rate", 128, out=f"{folder}/run")
         print(done, done.record["counts"], done.record["warnings"], sep="\n")
@@ -93,6 +101,7 @@ def grid() -> None:
 
 
 def cohorts() -> None:
+    """Simulation C on the two conditions of EEGMAT."""
     with tempfile.TemporaryDirectory() as folder:
         done = measure_job(
             "simulate",

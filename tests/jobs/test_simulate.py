@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from dsfusion_jobs.simulate.study import _rank_sum_p
-from dsfusion_jobs.simulate.tables import _one_way
+from dsfusion_jobs.simulate.anova import one_way_anova
+from dsfusion_jobs.simulate.cohorts import rank_sum_p
 from support.recordings import heart, write_wfdb
 
 
@@ -70,14 +70,14 @@ def test_the_fused_detector(dsfusion, manifest):
 def test_tests_agree_with_scipy():
     random = np.random.default_rng(0)
     groups = [random.normal(shift, size=size) for shift, size in ((0, 9), (1, 14), (0.4, 7))]
-    whole, *pairs = _one_way(["a", "b", "c"], np.array([[len(g), g.sum(), g @ g] for g in groups]).T)
+    whole, *pairs = one_way_anova(["a", "b", "c"], np.array([[len(g), g.sum(), g @ g] for g in groups]).T)
     assert (whole["f"], whole["p"]) == pytest.approx(tuple(stats.f_oneway(*groups)))
     assert [pair["p"] for pair in pairs] == pytest.approx(
         stats.tukey_hsd(*groups).pvalue[np.triu_indices(3, 1)]
     )
     a, b = random.normal(size=(2, 8, 5))
     a[2, 1] = b[0, 3] = np.nan
-    assert _rank_sum_p(a, b) == pytest.approx(
+    assert rank_sum_p(a, b) == pytest.approx(
         stats.mannwhitneyu(a, b, method="asymptotic", nan_policy="omit").pvalue
     )
 

@@ -1,0 +1,128 @@
+"""Simulation B: the error that moved peaks cause in each measure, and the advice that follows from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+
+import numpy as np
+import pandas as pd
+
+from dsfusion_core.simulation.jitter import JitterDesign, jitter_trials, measure_intervals
+from dsfusion_core.simulation.summaries import FixedPoint, StratifiedSums, stratum, trial_sums
+from dsfusion_jobs.simulate.shifts import LengthAndRate, ShiftShares
+from dsfusion_jobs.simulate.study import NoiseStudy
+from dsfusion_jobs.simulate.tables import grid_rows
+from dsfusion_jobs.simulate.windows import StudyWindow
+
+TRUSTED_SHARE = 0.95  # of the trials that must stay within the tolerance; chosen by hand
+
+# Smaller values are taken as 0, which has no percent error and no logarithm. Chosen by hand.
+_SMALLEST_CLEAN_VALUE = 1e-9
+_SMALLEST_VARIANCE = 1e-10
+
+# A batch sums two things at once, along its second axis.
+_ERROR = 0
+_WITHIN_TOLERANCE = 1
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorSums:
+    """Sums over windows, each of shape (6, n_noises, n_ratios, n_measures).
+
+    Attributes
+    ----------
+    error : FixedPoint
+        Strata in which b is the percent error, and a its square.
+    within_tolerance : FixedPoint
+        Strata in which a is 1 for an error within the tolerance, and b is always 1.
+    log_deviation : FixedPoint
+        ``trial_sums`` with one trial for each window, in which a is the log of its error's deviation.
+    """
+
+    error: FixedPoint
+    within_tolerance: FixedPoint
+    log_deviation: FixedPoint
+
+    @classmethod
+    def of_window(cls, sums: FixedPoint) -> "ErrorSums":
+        """From the total of one window's batches."""
+        both = stratum(sums).units
+        error = FixedPoint(both[:, _ERROR])
+        totals = StratifiedSums.of(error)
+        variance = totals.variance_b / np.maximum(totals.trials, 1)
+        log_deviation = np.log(np.where(variance > _SMALLEST_VARIANCE, variance, np.nan)) / 2
+        return cls(
+            error=error,
+            within_tolerance=FixedPoint(both[:, _WITHIN_TOLERANCE]),
+            log_deviation=trial_sums(log_deviation[None], np.ones(1)),
+        )
+
+    def __add__(self, other: "ErrorSums") -> "ErrorSums":
+        return ErrorSums(
+            error=self.error + other.error,
+            within_tolerance=self.within_tolerance + other.within_tolerance,
+            log_deviation=self.log_deviation + other.log_deviation,
+        )
+
+
+def simulate_errors(study: NoiseStudy, shares: ShiftShares, tolerance_pct: float) -> dict[float, ErrorSums]:
+    """Run the trials, and add them up by window, and then by the windows' length in minutes."""
+    batches = study.without_leads().map_batches(partial(_sum_batches, shares, tolerance_pct))
+    by_window = batches.reduceByKey(add, study.windows.context.defaultParallelism)
+
+    def by_length(pair: tuple[tuple[float, str], FixedPoint]) -> tuple[float, ErrorSums]:
+        (minutes, _), sums = pair
+        return minutes, ErrorSums.of_window(sums)
+
+    totals = by_window.map(by_length).reduceByKeyLocally(add)
+    return {minutes: totals[minutes] for minutes in sorted(totals)}
+
+
+def _sum_batches(
+    shares: ShiftShares, tolerance_pct: float, window: StudyWindow, design: JitterDesign, batches: list[range]
+) -> Iterator[tuple[tuple[float, str], FixedPoint]]:
+    clean = window.clean
+    distribution = shares[LengthAndRate(window.minutes, clean.rate_hz)]
+    clean_values = measure_intervals(clean.peaks, clean.rate_hz, design.measures)
+    scale = np.where(np.abs(clean_values) > _SMALLEST_CLEAN_VALUE, np.abs(clean_values), np.nan)
+    for trials in batches:
+        error_pct = 100 * (jitter_trials(clean, design, distribution, trials) - clean_values) / scale
+        is_within = np.where(np.isnan(error_pct), np.nan, np.abs(error_pct) <= tolerance_pct)
+        a = np.stack([error_pct**2, is_within], axis=1)
+        b = np.stack([error_pct, np.ones_like(error_pct)], axis=1)
+        yield (window.minutes, clean.name), trial_sums(a, b)
+
+
+def error_table(study: NoiseStudy, error_sums: dict[float, ErrorSums]) -> pd.DataFrame:
+    """The table ``entropy_error``."""
+    parts = []
+    for minutes, sums in error_sums.items():
+        error = StratifiedSums.of(sums.error)
+        estimates = error.mean_and_deviation()
+        within, within_se = StratifiedSums.of(sums.within_tolerance).ratio()
+        defined = error.trials.astype(int)
+        columns = {
+            "mean_pct": estimates.mean,
+            "mean_se_pct": estimates.mean_se,
+            "sd_pct": estimates.sd,
+            "sd_se_pct": estimates.sd_se,
+            "sd_within_pct": estimates.sd_within,
+            "within_tolerance": within,
+            "within_tolerance_se": within_se,
+            "trials": defined,
+            "undefined": study.planned_trials(minutes) - defined,
+        }
+        parts.append(grid_rows(study.design, minutes, {"measure": study.design.measures}, columns))
+    return pd.concat(parts, ignore_index=True)
+
+
+def advice_table(errors: pd.DataFrame) -> pd.DataFrame:
+    """The table ``advice``: the lowest ratio at and above which a measure can be trusted, or NaN."""
+    keys = ["noise", "window_min", "measure"]
+    rows = []
+    for (noise, minutes, measure), points in errors.sort_values("snr_db", ascending=False).groupby(keys):
+        # Go down from the highest ratio, and stop trusting at the first that fails.
+        is_trusted = (points.within_tolerance >= TRUSTED_SHARE).cummin()
+        rows.append((noise, minutes, measure, points.snr_db[is_trusted].min()))
+    return pd.DataFrame(rows, columns=[*keys, "lowest_snr_db"])
