@@ -11,7 +11,7 @@ from dsfusion_core.learning.shared.views import views_by_prefix
 from dsfusion_jobs.classify.options import ColumnOptions
 from dsfusion_jobs.formats.models.encoding import TableEncoding, usable_columns, view_names
 from dsfusion_jobs.formats.tables.columns import feature_columns, locate, matching
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from dsfusion_jobs.classify.labels import usable_labels
 from dsfusion_jobs.classify.options import ColumnOptions, LabelOptions
 from dsfusion_jobs.formats.models.encoding import TableEncoding
 from dsfusion_jobs.formats.tables.columns import labels_of
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from pyspark import RDD
 
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.foundation.seeds import generator
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.models import number_rows
 from dsfusion_jobs.runtime.tasks import collect_each
 

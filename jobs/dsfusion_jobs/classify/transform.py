@@ -18,7 +18,7 @@ from dsfusion_jobs.classify.outcomes import FitOutcome, FoldAnswer
 from dsfusion_jobs.classify.planning import PlannedFit, plan_fits
 from dsfusion_jobs.classify.settings import EvaluationSettings
 from dsfusion_jobs.formats.models.scores import answer_columns, answer_fields
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import from_frame, to_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.settings import checked

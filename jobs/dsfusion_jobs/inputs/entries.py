@@ -5,7 +5,6 @@ from typing import Annotated
 from pydantic import Field
 
 from dsfusion_jobs.formats.recordings.entries import Entry, find_recordings
-from dsfusion_jobs.formats.recordings.entries import stem as stem
 from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings

@@ -8,7 +8,7 @@ from pyspark import RDD
 
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_jobs.formats.models.stored import MODEL, ModelDescription, SavedModel, model_record, open_model
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.tasks import collect_each
 from dsfusion_jobs.storage.publishing import read_record

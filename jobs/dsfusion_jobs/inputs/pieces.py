@@ -16,10 +16,13 @@ from pyspark import RDD
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.opening import open_recording
-from dsfusion_jobs.formats.recordings.pieces import Cutter, Piece, plan_pieces, read_piece, remarks_from_notes
-from dsfusion_jobs.formats.recordings.pieces import at_one_rate as at_one_rate
-from dsfusion_jobs.formats.recordings.pieces import pieces_of as pieces_of
-from dsfusion_jobs.formats.recordings.pieces import pieces_of_array as pieces_of_array
+from dsfusion_jobs.formats.recordings.pieces import (
+    Cutter,
+    Piece,
+    plan_pieces,
+    read_piece,
+    remarks_from_notes,
+)
 from dsfusion_jobs.runtime.fetch import fetch
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.tasks import partition_count

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pyspark import RDD
 
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.models import NumberedTable
 from dsfusion_jobs.runtime.tasks import by_number
 

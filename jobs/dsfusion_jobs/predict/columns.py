@@ -8,7 +8,7 @@ from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.formats.models.encoding import view_names
 from dsfusion_jobs.formats.models.stored import ModelDescription
 from dsfusion_jobs.formats.tables.columns import labels_of, locate
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)

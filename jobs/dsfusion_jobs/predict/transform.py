@@ -14,7 +14,7 @@ from dsfusion_core.learning.shared.contract import StagedClassifier, Verdict
 from dsfusion_jobs.formats.models.encoding import InputColumn, TableEncoding
 from dsfusion_jobs.formats.models.scores import answer_columns, answer_fields, text_or_null
 from dsfusion_jobs.formats.models.stored import ModelDescription
-from dsfusion_jobs.formats.tables.reader import Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.predict.alignment import AlignedBlock
 from dsfusion_jobs.predict.columns import ModelInputs, find_inputs
 from dsfusion_jobs.runtime.blocks import from_frame, to_frame

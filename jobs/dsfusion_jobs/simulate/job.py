@@ -1,7 +1,8 @@
 """Study how noise moves R peaks, and how that distorts the entropy of heart rate."""
 
 from dsfusion_core.foundation.errors import InputError, listing
-from dsfusion_jobs.inputs.entries import Entry, list_entries
+from dsfusion_jobs.formats.recordings.entries import Entry
+from dsfusion_jobs.inputs.entries import list_entries
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.simulate.reading import read_noises, read_windows

@@ -11,10 +11,12 @@ from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.foundation.spans import Span
 from dsfusion_core.simulation.jitter import NoiseRecording
 from dsfusion_core.simulation.noise import SPECTRAL_SLOPES
+from dsfusion_jobs.formats.recordings.entries import Entry, stem
+from dsfusion_jobs.formats.recordings.pieces import Piece
 from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.recordings.recording import Recording
-from dsfusion_jobs.inputs.entries import Entry, list_entries, stem
-from dsfusion_jobs.inputs.pieces import Failure, Piece, guarded, read_pieces, skip_failed, warn_of_notes
+from dsfusion_jobs.inputs.entries import list_entries
+from dsfusion_jobs.inputs.pieces import Failure, guarded, read_pieces, skip_failed, warn_of_notes
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.tasks import map_capped
 from dsfusion_jobs.simulate.windows import StudyWindow, cut_windows, prepare_window

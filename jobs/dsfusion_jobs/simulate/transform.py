@@ -13,7 +13,7 @@ from pyspark.sql import SparkSession
 from dsfusion_core.ecg.leads import check_leads
 from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_core.simulation.noise import SPECTRAL_SLOPES
-from dsfusion_jobs.inputs.pieces import pieces_of_array
+from dsfusion_jobs.formats.recordings.pieces import pieces_of_array
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.settings import checked
 from dsfusion_jobs.runtime.tasks import map_capped, on_disk

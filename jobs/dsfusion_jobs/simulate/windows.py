@@ -7,9 +7,9 @@ from dsfusion_core.ecg.leads import check_rate
 from dsfusion_core.foundation.spans import Span
 from dsfusion_core.simulation.jitter import CleanWindow, clean_window
 from dsfusion_jobs.formats.recordings.channels import ecg_leads
+from dsfusion_jobs.formats.recordings.entries import Entry
+from dsfusion_jobs.formats.recordings.pieces import Piece, at_one_rate
 from dsfusion_jobs.formats.recordings.recording import Recording
-from dsfusion_jobs.inputs.entries import Entry
-from dsfusion_jobs.inputs.pieces import Piece, at_one_rate
 
 _ROUNDING = 1e-9  # lets a recording of exactly n windows give all n
 
