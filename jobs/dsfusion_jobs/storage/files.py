@@ -4,7 +4,7 @@ Readers take a ``FileSystem``, which can only look and read. Code that writes ta
 ``hadoop.py`` supplies both for every other scheme.
 """
 
-import errno
+import io
 import os
 import posixpath
 import shutil
@@ -13,9 +13,9 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from stat import S_ISDIR
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-from dsfusion_core import InputError
+from dsfusion_jobs.storage.faults import access_error, os_faults, wrong_path
 from dsfusion_jobs.storage.paths import is_junk
 
 _NS_PER_MS = 1_000_000
@@ -31,24 +31,20 @@ class File:
     is_folder: bool = False
 
 
-def access_error(action: str, path: str, cause: object) -> InputError:
-    """The one message for a path that cannot be used. ``action`` is a verb, such as "read"."""
-    return InputError(f"Cannot {action} {path}: {cause}. Check the path, its permissions and its space.")
+@dataclass
+class _Meter:
+    bytes_read: int = 0
 
 
-@contextmanager
-def os_faults(action: str, path: str) -> Iterator[None]:
-    """Raise an OSError as an InputError that names the path."""
-    try:
-        yield
-    except OSError as error:
-        raise access_error(action, path, error.strerror or error) from None
+METER = _Meter()
+"""What this process has read from any file system. On the driver, that leaves out all that tasks read."""
 
 
 class FileSystem(ABC):
     """All that a reader may ask of a file system. To supply one, write ``stat``, ``list_folder`` and ``open``.
 
-    Every method but ``qualify`` takes qualified paths, and raises InputError where it fails.
+    Every method but ``qualify`` takes qualified paths. A path that names no file raises InputError. Any other
+    fault raises StorageError, also in the middle of a stream.
     """
 
     @abstractmethod
@@ -78,7 +74,7 @@ class FileSystem(ABC):
         """As ``stat``, for a file that must be there."""
         found = self.stat(path)
         if found is None:
-            raise access_error("read", path, os.strerror(errno.ENOENT))
+            raise wrong_path("read", path)
         return found
 
     def files_below(self, folder: str) -> Iterator[File]:
@@ -124,6 +120,22 @@ class Storage(FileSystem):
             file.write(content)
 
 
+class _LocalFile(io.FileIO):
+    """A local file whose reads are counted, and whose faults cannot be taken for damage."""
+
+    def readinto(self, buffer: Any) -> int:
+        with os_faults("read", str(self.name)):
+            count = super().readinto(buffer) or 0
+        METER.bytes_read += count
+        return count
+
+    def readall(self) -> bytes:
+        with os_faults("read", str(self.name)):
+            content = super().readall()
+        METER.bytes_read += len(content)
+        return content
+
+
 class LocalStorage(Storage):
     """This machine's own files."""
 
@@ -153,7 +165,7 @@ class LocalStorage(Storage):
 
     def open(self, path: str) -> BinaryIO:
         with os_faults("read", path):
-            return open(path, "rb")
+            return io.BufferedReader(_LocalFile(path))
 
     @contextmanager
     def writing(self, path: str) -> Iterator[str]:
@@ -184,5 +196,4 @@ LOCAL = LocalStorage()
 
 def read_local(path: str) -> bytes:
     """The whole of a local file."""
-    with os_faults("read", path):
-        return LOCAL.read(path)
+    return LOCAL.read(path)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import posixpath
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -9,9 +10,11 @@ from typing import Any, BinaryIO, cast
 
 from py4j.java_gateway import JavaObject, JVMView
 from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from dsfusion_jobs.storage.files import LOCAL, File, Storage, access_error, os_faults
+from dsfusion_jobs.storage.faults import access_error, java_fault, os_faults, retried
+from dsfusion_jobs.storage.files import LOCAL, METER, File, Storage
 from dsfusion_jobs.storage.paths import is_local
 
 # Each read is a call to the JVM, so reads are large. Chosen by hand.
@@ -20,18 +23,26 @@ _BUFFER_BYTES = 2 << 20
 
 @contextmanager
 def _hadoop_faults(action: str, path: str) -> Iterator[None]:
-    """Raise Java's errors and the system's as an InputError that names the path."""
+    """Raise Java's errors and the system's as errors that name the path and the cause."""
     try:
         with os_faults(action, path):
             yield
     except Py4JJavaError as error:
-        raise access_error(action, path, error.java_exception.getMessage() or error) from None
+        chain = []
+        cause = error.java_exception
+        while cause is not None:
+            chain.append(cause.toString())
+            cause = cause.getCause()
+        raise java_fault(action, path, chain) from None
+    except PySparkException as error:  # PySpark has classes of its own for a few of Java's
+        raise java_fault(action, path, [f"{type(error).__name__}: {error}"]) from None
 
 
 class _HadoopReader(io.RawIOBase):
     """A seekable stream. Bytes cross from the JVM in a temporary file, far faster than through Py4J."""
 
-    def __init__(self, jvm: JVMView, stream: JavaObject, size: int) -> None:
+    def __init__(self, jvm: JVMView, stream: JavaObject, path: str, size: int) -> None:
+        self._path = path
         self._jvm = jvm
         self._stream = stream
         self._size = size
@@ -57,11 +68,14 @@ class _HadoopReader(io.RawIOBase):
         return bytes(buffer)
 
     def readinto(self, buffer: Any) -> int:
+        return retried(lambda: self._read_once(buffer))
+
+    def _read_once(self, buffer: Any) -> int:
         count = min(len(buffer), self._size - self._position)
         if count <= 0:
             return 0
-        self._stream.seek(self._position)
-        with tempfile.NamedTemporaryFile() as bridge:
+        with _hadoop_faults("read", self._path), tempfile.NamedTemporaryFile() as bridge:
+            self._stream.seek(self._position)
             sink = self._jvm.java.io.FileOutputStream(bridge.name)
             try:
                 self._jvm.org.apache.commons.io.IOUtils.copyLarge(self._stream, sink, 0, count)
@@ -69,6 +83,7 @@ class _HadoopReader(io.RawIOBase):
                 sink.close()
             count = bridge.readinto(memoryview(buffer)[:count])
         self._position += count
+        METER.bytes_read += count
         return count
 
     def close(self) -> None:
@@ -130,7 +145,7 @@ class _HadoopStorage(Storage):
     def list_folder(self, folder: str) -> list[File]:
         with self._using("list", folder) as (system, java_path):
             children = [
-                _described(f"{folder}/{status.getPath().getName()}", status)
+                _described(posixpath.join(folder, status.getPath().getName()), status)
                 for status in system.listStatus(java_path)
             ]
         return sorted(children, key=lambda child: child.path)
@@ -139,7 +154,7 @@ class _HadoopStorage(Storage):
         with self._using("read", path) as (system, java_path):
             stream = system.open(java_path)
             size = system.getFileStatus(java_path).getLen()
-        return io.BufferedReader(_HadoopReader(self._jvm, stream, size), _BUFFER_BYTES)
+        return io.BufferedReader(_HadoopReader(self._jvm, stream, path, size), _BUFFER_BYTES)
 
     @contextmanager
     def writing(self, path: str) -> Iterator[str]:

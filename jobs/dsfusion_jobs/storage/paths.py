@@ -8,7 +8,9 @@ import re
 
 # The start of a URI, through its authority: s3a://bucket, or hdfs: in hdfs:/data.
 _URI_ROOT = re.compile(r"[a-zA-Z][\w+.-]+://[^/]*|(?:file|viewfs|hdfs):(?=/)")
-_JUNK_NAMES = ("thumbs.db", "desktop.ini", "__macosx", "_success")
+_JUNK_NAMES = ("thumbs.db", "desktop.ini", "__macosx", "_success", "_temporary")
+# `hdfs dfs -put` gives a file this ending until it is whole.
+_UPLOAD_ENDING = "._COPYING_"
 
 
 def is_local(path: str) -> bool:
@@ -27,5 +29,5 @@ def beside(path: str, relative: str) -> str:
 
 
 def is_junk(name: str) -> bool:
-    """Whether a file or folder is one that a desktop or a file system leaves behind."""
-    return name.startswith(".") or name.lower() in _JUNK_NAMES
+    """Whether a file or folder is one that a desktop or a file system leaves behind, or is still writing."""
+    return name.startswith(".") or name.lower() in _JUNK_NAMES or name.endswith(_UPLOAD_ENDING)

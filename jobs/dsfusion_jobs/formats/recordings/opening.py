@@ -19,6 +19,7 @@ from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.physionet import WfdbRecording
 from dsfusion_jobs.formats.recordings.plain import open_matlab, open_numpy
 from dsfusion_jobs.formats.recordings.recording import Recording
+from dsfusion_jobs.storage.faults import StorageError, os_faults
 
 _HEAD_BYTES = 8  # the length of EDF's mark
 # Both chosen by hand.
@@ -50,9 +51,10 @@ def _copied(entry: Entry, open_file: Callable[[str], BinaryIO], prefix: str) -> 
     copies = []
     for file in entry.files:
         copy = prefix + file.path
-        os.makedirs(os.path.dirname(copy), exist_ok=True)
-        with open_file(file.path) as source, open(copy, "wb") as target:
-            shutil.copyfileobj(source, target, _COPY_BUFFER_BYTES)
+        with os_faults("write", copy):
+            os.makedirs(os.path.dirname(copy), exist_ok=True)
+            with open_file(file.path) as source, open(copy, "wb") as target:
+                shutil.copyfileobj(source, target, _COPY_BUFFER_BYTES)
         copies.append(copy)
     return replace(entry, path=copies[0], annotations=copies[-1] if entry.annotations else None)
 
@@ -61,7 +63,7 @@ def _copied(entry: Entry, open_file: Callable[[str], BinaryIO], prefix: str) -> 
 def open_recording(
     entry: Entry, open_file: Callable[[str], BinaryIO] | None = None
 ) -> Iterator[tuple[Entry, Recording]]:
-    """The entry with local paths, and its recording. Any fault inside the block becomes an InputError.
+    """The entry with local paths, and its recording. A reader's fault inside the block becomes an InputError.
 
     For files that are not local, give ``open_file``, such as a ``FileSystem``'s ``open``.
     """
@@ -75,7 +77,7 @@ def open_recording(
                     "it holds no signals. If it holds labels, name it in a manifest's annotations column."
                 )
             yield local, recording
-        except MemoryError:
+        except (MemoryError, StorageError):
             raise
         except InputError as error:
             raise InputError(str(error).replace(prefix, "")) from None
