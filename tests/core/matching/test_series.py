@@ -170,12 +170,14 @@ def test_classes_with_no_template_correlate_less(known, per_class):
     assert roc_auc_score(np.isin(truth, known), best) >= 0.9
 
 
-def test_a_distant_row_is_not_drawn_to_the_template_farthest_from_the_axes():
+def test_no_template_shares_a_strangers_distance_from_the_axes():
     random = np.random.default_rng(0)
     rows = random.normal(size=(300, 2000)).astype(np.float32)
     project = fit_series_projection(rows, np.arange(300) % 10, 10)
     strangers = random.normal(0, 5, (20, 2000)).astype(np.float32)
-    assert np.corrcoef(project(strangers), project(rows))[:20, 20:].max() < 0.1
+    excess_direction = project.metric[-1]
+    np.testing.assert_allclose(project(rows) @ excess_direction, 0, atol=1e-4)
+    assert (project(strangers) @ excess_direction > 0).all()
 
 
 @pytest.mark.parametrize("kind", SERIES_DAMAGE)
