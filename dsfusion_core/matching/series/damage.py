@@ -42,7 +42,7 @@ def warped(series: np.ndarray, strength: float, random: np.random.Generator) -> 
     return read_at(series, np.interp(elapsed, elapsed[[0, -1]], [0, length - 1]))
 
 
-def _noisy(series: np.ndarray, strength: float, random: np.random.Generator) -> np.ndarray:
+def noisy(series: np.ndarray, strength: float, random: np.random.Generator) -> np.ndarray:
     """With white Gaussian noise."""
     return series + strength * _NOISE_AMPLITUDE * _amplitude(series) * random.normal(size=series.shape)
 
@@ -118,7 +118,7 @@ def _damage_each(
 SERIES_DAMAGE: dict[str, Damage] = {
     "shift": partial(_damage_each, shifted),
     "warp": partial(_damage_each, warped),
-    "noise": partial(_damage_each, _noisy),
+    "noise": partial(_damage_each, noisy),
     "spikes": partial(_damage_each, _spiked),
     "drift": partial(_damage_each, _drifting),
     "gaps": partial(_damage_each, _with_gaps),

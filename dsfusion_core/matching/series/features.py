@@ -16,7 +16,7 @@ import numpy as np
 from scipy.fft import next_fast_len, rfft
 
 from dsfusion_core.foundation.errors import InputError
-from dsfusion_core.matching.series.damage import shifted, warped
+from dsfusion_core.matching.series.damage import noisy, shifted, warped
 from dsfusion_core.matching.series.kernels import Kernels, fit_kernels
 from dsfusion_core.matching.series.preparation import bridged, read_at, resampled, standardised, varies
 
@@ -33,6 +33,8 @@ _SPECTRUM_WEIGHT = 0.7  # each pooling of the kernels has weight 1
 _SPREAD_FLOOR = 0.1
 # A value counts less the more it changes under a shift and a warp of this strength.
 _JITTER_STRENGTH = 0.3
+# For the shapes, so does noise of up to this strength. What noise would drown is left to ``detail``.
+_JITTER_NOISE = 0.6
 _JITTER_FLOOR = 0.15  # of the value's variance
 # Levels that differ by less than this share of the amplitude count as equal.
 _LEVEL_RESOLUTION = 0.01
@@ -122,7 +124,8 @@ def fit_series_features(arrays: np.ndarray, seed: int) -> list[SeriesFeatures]:
 
     stretched_examples = [standardised(resampled(series, length)) for series in examples]
     shape = _Shape(fit_kernels(stretched_examples, smooths=True, random=random), length)
-    features = [_scaled("shape", shape, examples, jittered)]
+    with_noise = [noisy(series, random.uniform(0, _JITTER_NOISE), random) for series in jittered]
+    features = [_scaled("shape", shape, examples, with_noise)]
 
     steps = [np.diff(standardised(series)) for series in examples]
     n_bands = max(min(_MOST_BANDS, length // 2, _MOST_SPECTRUM_VALUES // n_channels), 1)
@@ -132,7 +135,7 @@ def fit_series_features(arrays: np.ndarray, seed: int) -> list[SeriesFeatures]:
     # A shorter series may be the same thing done faster, or a part of it. Held-out templates will tell.
     if min(lengths) < max(lengths):
         kernels = fit_kernels([standardised(series) for series in examples], smooths=True, random=random)
-        features.append(_scaled("unstretched shape", _Shape(kernels, None), examples, jittered))
+        features.append(_scaled("unstretched shape", _Shape(kernels, None), examples, with_noise))
 
     level = _fit_level(examples)
     return features if level is None else [*features, level]

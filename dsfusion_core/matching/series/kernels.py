@@ -69,19 +69,18 @@ def _responses(
 @vectorised
 def _pool_excess(response: np.ndarray, threshold: float) -> tuple[float, float]:
     """The share of a response that is over a threshold, and its mean excess there."""
-    zero, one = np.float32(0), np.float32(1)
-    count, total = zero, zero
+    count, total = np.float32(0), np.float32(0)
     for t in range(len(response)):
         excess = response[t] - threshold
-        count += one if excess > zero else zero
-        total += excess if excess > zero else zero
-    return float(count / len(response)), float(total / max(count, one))
+        is_over = np.float32(excess > 0)  # a factor, because a branch would not vectorise
+        count += is_over
+        total += is_over * excess
+    return float(count / len(response)), float(total / max(float(count), 1.0))
 
 
 @vectorised
 def _pool_wins(responses: np.ndarray, wins: np.ndarray) -> None:
     """Fill (2, n_kernels): how strongly each kernel is its group's highest, and how often its lowest."""
-    zero, one = np.float32(0), np.float32(1)
     n_kernels, n_times = responses.shape
     highest = np.full(n_times, _MARGIN, np.float32)
     lowest = np.full(n_times, -_MARGIN, np.float32)
@@ -93,10 +92,10 @@ def _pool_wins(responses: np.ndarray, wins: np.ndarray) -> None:
 
     for kernel in range(n_kernels):
         response = responses[kernel]
-        total, count = zero, zero
+        total, count = np.float32(0), np.float32(0)
         for t in range(n_times):
-            total += response[t] if response[t] == highest[t] else zero
-            count += one if response[t] == lowest[t] else zero
+            total += np.float32(response[t] == highest[t]) * response[t]
+            count += np.float32(response[t] == lowest[t])
         # The square root evens out the variance of rare and frequent wins.
         wins[0, kernel] = np.sqrt(total / n_times)
         wins[1, kernel] = np.sqrt(count / n_times)
