@@ -7,6 +7,6 @@ setup(
     package_dir={"dsfusion_core": "dsfusion_core", "dsfusion_jobs": "jobs/dsfusion_jobs"},
     package_data={
         "dsfusion_core": ["py.typed", "ecg/evidence.json"],
-        "dsfusion_jobs": ["py.typed", "reports/*.j2", "presets/*"],
+        "dsfusion_jobs": ["py.typed", "reports/*.j2", "presets/*", "storage/*.java"],
     },
 )

@@ -1,95 +1,99 @@
-"""Read many files on the executors, packed into few tasks."""
+"""Read files on the executors, from any file system."""
 
-import posixpath
-import re
-from collections.abc import Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, BinaryIO, TypeVar
 
 from pyspark import RDD
 from pyspark.sql import SparkSession
 
-from dsfusion_jobs.runtime.tasks import by_number
-from dsfusion_jobs.storage.files import File, read_local
-from dsfusion_jobs.storage.hadoop import SparkStorage
+from dsfusion_core import InputError
+from dsfusion_jobs.storage.faults import StorageError
+from dsfusion_jobs.storage.files import LOCAL, File, FileSystem
+from dsfusion_jobs.storage.hadoop import with_server_address
 from dsfusion_jobs.storage.paths import is_local
+from dsfusion_jobs.storage.served import ServedFiles
 
-Work = TypeVar("Work")
-
-# In the shuffle, a piece of work travels as if it were the file before its first.
-_WORK_POSITION = -1
-
-
-def _escape_globs(path: str) -> str:
-    """The path with Hadoop's glob characters escaped."""
-    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+Plan = TypeVar("Plan")
+T = TypeVar("T")
 
 
-def _spark_skips(file: File) -> bool:
-    """Whether Spark's reader would pass over the file, or look for it on another file system."""
-    name = posixpath.basename(file.path)
-    return is_local(file.path) or file.size == 0 or name.startswith(("_", ".")) or name.endswith("._COPYING_")
+class _TaskFiles(FileSystem):
+    """Every file system, as a task sees it. With no server's ``address``, only local paths can be read."""
+
+    def __init__(self, address: str = "") -> None:
+        self._served = ServedFiles(address)
+
+    def _holding(self, path: str) -> FileSystem:
+        return LOCAL if is_local(path) else self._served
+
+    def stat(self, path: str) -> File | None:
+        return self._holding(path).stat(path)
+
+    def list_folder(self, folder: str) -> list[File]:
+        return self._holding(folder).list_folder(folder)
+
+    def open(self, path: str) -> BinaryIO:
+        with _listed_before():
+            return self._holding(path).open(path)
+
+    def read(self, path: str) -> bytes:
+        with _listed_before():
+            return self._holding(path).read(path)
+
+    def read_each(self, paths: Sequence[str]) -> Iterator[bytes]:
+        if any(map(is_local, paths)):
+            yield from super().read_each(paths)
+        else:
+            with _listed_before():
+                yield from self._served.read_each(paths)
 
 
-def _normal_uri(path: str) -> str:
-    """Spark and Hadoop spell an empty authority differently."""
-    return re.sub(r"^([^:]+):/+", r"\1:/", path)
+@contextmanager
+def _listed_before() -> Iterator[None]:
+    """The driver saw the file, so its absence is no fault of the input."""
+    try:
+        yield
+    except InputError as error:
+        raise StorageError(
+            f"{error} The driver found it, and an executor did not. A local path must be mounted on every node."
+        ) from None
 
 
-def _read_locally(plan: tuple[Work, list[str]]) -> tuple[Work, list[bytes]]:
-    work, paths = plan
-    return work, [read_local(path) for path in paths]
+def read_on_executors(
+    spark: SparkSession,
+    plans: Sequence[Plan],
+    partitions: int,
+    read: Callable[[FileSystem, Plan], Iterable[T]],
+    paths: Iterable[str],
+) -> "RDD[T]":
+    """All that ``read(storage, plan)`` gives for each plan, in order.
 
-
-def _assemble(group: tuple[int, list[tuple[int, Any]]]) -> tuple[Any, list[bytes]]:
-    """A piece of work and its contents, from their (position, item) pairs in any order."""
-    _, pairs = group
-    items = [item for _, item in sorted(pairs, key=lambda pair: pair[0])]
-    work, file_count = items[0]
-    contents = items[1:]
-    if len(contents) != file_count:
-        raise RuntimeError("Spark passed over a file that it was asked to read.")
-    return work, contents
-
-
-def _fetch_by_shuffle(
-    spark: SparkSession, plans: list[tuple[Work, list[File]]], partitions: int
-) -> "RDD[tuple[Work, list[bytes]]]":
-    """Python on an executor cannot reach Hadoop, so Spark reads the files and a shuffle sorts them.
-
-    Every item travels as (the plan's number, (the file's position in the plan, the item)).
+    ``storage`` opens any path, with the cluster's own settings and credentials, until the task ends.
+    ``paths`` are those that will be opened: if all are local, the tasks do without a server.
     """
-    storage = SparkStorage(spark)
-    from_driver: list[tuple[int, tuple[int, Any]]] = []
-    for_spark = set()
-    destinations: dict[str, list[tuple[int, int]]] = {}
-    for number, (work, files) in enumerate(plans):
-        from_driver.append((number, (_WORK_POSITION, (work, len(files)))))
-        for position, file in enumerate(files):
-            if _spark_skips(file):
-                from_driver.append((number, (position, storage.read(file.path))))
-            else:
-                for_spark.add(_escape_globs(file.path))
-                destinations.setdefault(_normal_uri(file.path), []).append((number, position))
-    shared_destinations = spark.sparkContext.broadcast(destinations)
+    rdd: RDD[Any] = spark.sparkContext.parallelize(list(plans), max(1, min(partitions, len(plans))))
+    is_served = not all(map(is_local, paths))
+    if is_served:
+        rdd = with_server_address(rdd)
 
-    def address(row: tuple[str, bytes]) -> Iterator[tuple[int, tuple[int, Any]]]:
-        path, content = row
-        for number, position in shared_destinations.value[_normal_uri(path)]:
-            yield number, (position, bytes(content))
+    def read_partition(partition: Iterable[Any]) -> Iterator[T]:
+        items = iter(partition)
+        storage = _TaskFiles(next(items) if is_served else "")
+        for plan in items:
+            yield from read(storage, plan)
 
-    items = spark.sparkContext.parallelize(from_driver, partitions)
-    if for_spark:
-        rows = spark.read.format("binaryFile").load(sorted(for_spark)).select("path", "content")
-        items += rows.rdd.flatMap(address)
-    return by_number(items, partitions, len(plans)).map(_assemble)
+    return rdd.mapPartitions(read_partition)
 
 
 def fetch(
-    spark: SparkSession, plans: list[tuple[Work, list[File]]], partitions: int
-) -> "RDD[tuple[Work, list[bytes]]]":
+    spark: SparkSession, plans: list[tuple[Plan, list[File]]], partitions: int
+) -> "RDD[tuple[Plan, list[bytes]]]":
     """From (a piece of work, its files) to (that work, the files' contents), in the order given."""
-    partitions = max(1, min(partitions, len(plans)))
-    if not all(is_local(file.path) for _, files in plans for file in files):
-        return _fetch_by_shuffle(spark, plans, partitions)
-    with_paths = [(work, [file.path for file in files]) for work, files in plans]
-    return spark.sparkContext.parallelize(with_paths, partitions).map(_read_locally)
+
+    def read(storage: FileSystem, plan: tuple[Plan, list[File]]) -> Iterator[tuple[Plan, list[bytes]]]:
+        work, files = plan
+        yield work, list(storage.read_each([file.path for file in files]))
+
+    paths = (file.path for _, files in plans for file in files)
+    return read_on_executors(spark, plans, partitions, read, paths)

@@ -9,7 +9,7 @@ import os
 import posixpath
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from stat import S_ISDIR
@@ -90,6 +90,10 @@ class FileSystem(ABC):
     def read(self, path: str) -> bytes:
         with self.open(path) as stream:
             return stream.read()
+
+    def read_each(self, paths: Sequence[str]) -> Iterator[bytes]:
+        """The whole of each file, in order."""
+        return map(self.read, paths)
 
 
 class Storage(FileSystem):

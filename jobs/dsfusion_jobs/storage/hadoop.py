@@ -1,24 +1,24 @@
 """Files on any of Hadoop's file systems, through the JVM of the driver's Spark session."""
 
-import io
-import os
-import posixpath
 import tempfile
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
+from importlib import resources
 from typing import Any, BinaryIO, cast
 
 from py4j.java_gateway import JavaObject, JVMView
 from py4j.protocol import Py4JJavaError
+from pyspark import RDD, SparkContext, SparkFiles
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_jobs.storage.faults import access_error, java_fault, os_faults, retried
-from dsfusion_jobs.storage.files import LOCAL, METER, File, Storage
+from dsfusion_jobs.storage.files import LOCAL, File, Storage
 from dsfusion_jobs.storage.paths import is_local
-
-# Each read is a call to the JVM, so reads are large. Chosen by hand.
-_BUFFER_BYTES = 2 << 20
+from dsfusion_jobs.storage.served import ServedFiles
 
 
 @contextmanager
@@ -35,72 +35,59 @@ def _hadoop_faults(action: str, path: str) -> Iterator[None]:
             cause = cause.getCause()
         raise java_fault(action, path, chain) from None
     except PySparkException as error:  # PySpark has classes of its own for a few of Java's
-        raise java_fault(action, path, [f"{type(error).__name__}: {error}"]) from None
+        raise java_fault(action, path, [f"{type(error).__name__}: {error}", str(error)]) from None
 
 
-class _HadoopReader(io.RawIOBase):
-    """A seekable stream. Bytes cross from the JVM in a temporary file, far faster than through Py4J."""
+@lru_cache(maxsize=1)
+def _server_classes(context: SparkContext) -> JavaObject:
+    """Compile RangeServer.java, send it to the executors as a jar, and give the driver's loader of its classes.
 
-    def __init__(self, jvm: JVMView, stream: JavaObject, path: str, size: int) -> None:
-        self._path = path
-        self._jvm = jvm
-        self._stream = stream
-        self._size = size
-        self._position = 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}
-        position = origins[whence] + offset
-        if position < 0:
-            raise OSError("seek before the start of the file")
-        self._position = position
-        return position
-
-    def readall(self) -> bytes:
-        buffer = bytearray(max(self._size - self._position, 0))
-        self.readinto(buffer)
-        return bytes(buffer)
-
-    def readinto(self, buffer: Any) -> int:
-        return retried(lambda: self._read_once(buffer))
-
-    def _read_once(self, buffer: Any) -> int:
-        count = min(len(buffer), self._size - self._position)
-        if count <= 0:
-            return 0
-        with _hadoop_faults("read", self._path), tempfile.NamedTemporaryFile() as bridge:
-            self._stream.seek(self._position)
-            sink = self._jvm.java.io.FileOutputStream(bridge.name)
-            try:
-                self._jvm.org.apache.commons.io.IOUtils.copyLarge(self._stream, sink, 0, count)
-            finally:
-                sink.close()
-            count = bridge.readinto(memoryview(buffer)[:count])
-        self._position += count
-        METER.bytes_read += count
-        return count
-
-    def close(self) -> None:
-        if not self.closed:
-            self._stream.close()
-        super().close()
+    Spark brings the compiler, Janino, so nothing is built beforehand and no JDK is needed.
+    """
+    jvm = cast(JVMView, context._jvm)
+    source = resources.files(__package__).joinpath("RangeServer.java").read_text()
+    compiler = jvm.org.codehaus.janino.SimpleCompiler()
+    compiler.cook(source)
+    # Spark removes its folder when it stops. Executors that join before then fetch the jar from there.
+    jar_path = f"{tempfile.mkdtemp(dir=SparkFiles.getRootDirectory())}/dsfusion-{stable_hash(source):x}.jar"
+    with os_faults("write", jar_path), zipfile.ZipFile(jar_path, "w") as jar:
+        for name, bytecode in compiler.getBytecodes().items():
+            jar.writestr(f"{name.replace('.', '/')}.class", bytecode)
+    context._jsc.addJar(jvm.java.io.File(jar_path).toURI().toString())
+    return compiler.getClassLoader()
 
 
-def _described(path: str, status: JavaObject) -> File:
-    """From Hadoop's FileStatus."""
-    return File(path, status.getLen(), status.getModificationTime(), status.isDirectory())
+def _new_server_object(context: SparkContext, class_name: str, argument: JavaObject) -> JavaObject:
+    """An instance of one of RangeServer.java's classes, each of which has one constructor."""
+    (constructor,) = _server_classes(context).loadClass(f"dsfusion.{class_name}").getConstructors()
+    arguments = cast(JVMView, context._jvm).java.util.Collections.singletonList(argument).toArray()
+    return constructor.newInstance(arguments)
+
+
+@lru_cache(maxsize=1)
+def _driver_files(context: SparkContext) -> ServedFiles:
+    """The driver reads through a server of its own, which is far faster than Py4J."""
+    server = _new_server_object(context, "RangeServer", context._jsc.hadoopConfiguration())
+    return ServedFiles(server.address())
+
+
+def with_server_address(rdd: "RDD[Any]") -> "RDD[Any]":
+    """For a list from ``parallelize``: each partition's first item becomes an address for ``ServedFiles``.
+
+    Each task starts a server of its own, so a retried task or a new executor needs nothing more.
+    """
+    context = rdd.context
+    serializable = cast(JVMView, context._jvm).org.apache.spark.util.SerializableConfiguration
+    configuration = context._jsc.broadcast(serializable(context._jsc.hadoopConfiguration()))
+    start_server = _new_server_object(context, "RangeServer$ForTask", configuration)
+    return RDD(rdd._jrdd.mapPartitions(start_server), context, rdd._jrdd_deserializer)
 
 
 class _HadoopStorage(Storage):
     """Hadoop's file systems, with the session's own settings and credentials."""
 
     def __init__(self, spark: SparkSession) -> None:
+        self._context = spark.sparkContext
         # PySpark has no public handle on Hadoop's file systems.
         self._jvm = cast(JVMView, spark.sparkContext._jvm)
         self._configuration = spark.sparkContext._jsc.hadoopConfiguration()
@@ -121,54 +108,42 @@ class _HadoopStorage(Storage):
             return qualified.toUri().getPath()
         return qualified.toString()
 
-    def exists(self, path: str) -> bool:
-        with self._using("reach", path) as (system, java_path):
-            return system.exists(java_path)
-
-    def is_folder(self, path: str) -> bool:
-        with self._using("reach", path) as (system, java_path):
-            return system.isDirectory(java_path)
-
     def stat(self, path: str) -> File | None:
-        with self._using("read", path) as (system, java_path):
-            try:
-                return _described(path, system.getFileStatus(java_path))
-            except Py4JJavaError:
-                if system.exists(java_path):
-                    raise
-                return None
+        return _driver_files(self._context).stat(path)
 
     def names(self, folder: str) -> list[str]:
-        with self._using("list", folder) as (system, java_path):
-            return sorted(status.getPath().getName() for status in system.listStatus(java_path))
+        return [child.path.rpartition("/")[2] for child in self.list_folder(folder)]
 
     def list_folder(self, folder: str) -> list[File]:
-        with self._using("list", folder) as (system, java_path):
-            children = [
-                _described(posixpath.join(folder, status.getPath().getName()), status)
-                for status in system.listStatus(java_path)
-            ]
-        return sorted(children, key=lambda child: child.path)
+        return _driver_files(self._context).list_folder(folder)
 
     def open(self, path: str) -> BinaryIO:
-        with self._using("read", path) as (system, java_path):
-            stream = system.open(java_path)
-            size = system.getFileStatus(java_path).getLen()
-        return io.BufferedReader(_HadoopReader(self._jvm, stream, path, size), _BUFFER_BYTES)
+        return _driver_files(self._context).open(path)
+
+    def _repeating(self, action: str, path: str, change: Callable[[JavaObject, JavaObject], Any]) -> Any:
+        """``change(system, java_path)``, which is tried again after an outage."""
+
+        def attempt() -> Any:
+            with self._using(action, path) as (system, java_path):
+                return change(system, java_path)
+
+        return retried(attempt)
 
     @contextmanager
     def writing(self, path: str) -> Iterator[str]:
-        with self._using("write", path) as (system, java_path), tempfile.TemporaryDirectory() as folder:
-            local_path = f"{folder}/upload"
-            yield local_path
+        def upload(system: JavaObject, java_path: JavaObject) -> None:
             system.setWriteChecksum(False)
             # The two flags: keep the source, and overwrite the target.
             system.copyFromLocalFile(False, True, self._java_path(f"file://{local_path}"), java_path)
 
+        with os_faults("write", path), tempfile.TemporaryDirectory() as folder:
+            local_path = f"{folder}/upload"
+            yield local_path
+            self._repeating("write", path, upload)
+
     def make_folder(self, path: str) -> None:
-        with self._using("create", path) as (system, java_path):
-            if not system.mkdirs(java_path):
-                raise access_error("create", path, "the file system refused")
+        if not self._repeating("create", path, lambda system, java_path: system.mkdirs(java_path)):
+            raise access_error("create", path, "the file system refused")
 
     def rename(self, old: str, new: str) -> None:
         if self.exists(new):  # Hadoop would move the old one into it
@@ -178,8 +153,8 @@ class _HadoopStorage(Storage):
                 raise access_error("write", new, "the file system refused the rename")
 
     def remove(self, path: str) -> None:
-        with self._using("remove", path) as (system, java_path):
-            system.delete(java_path, True)  # with all that is below it
+        # The flag: with all that is below it.
+        self._repeating("remove", path, lambda system, java_path: system.delete(java_path, True))
 
 
 class SparkStorage(Storage):
