@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import wfdb
+from scipy.io import savemat
 
 from dsfusion_core.ecg import fusion_beats, pan_tompkins, paper_beats
 from support.recordings import heart, write_edf, write_wfdb
@@ -72,3 +73,15 @@ def test_real_eeg_files(dsfusion, data):
     records = dsfusion("qrs", records=data / "eegmat").table("records").set_index("record")
     assert records.status.pop("Subject02_1") == "no beats"
     assert records.heart_rate_bpm.dropna().between(55, 130).sum() == 23
+
+
+def test_formats_that_cannot_be_split_keep_their_place(dsfusion, batch, tmp_path, mounted):
+    _, leads, _ = batch
+    savemat(tmp_path / "a.mat", {"val": leads, "fs": 250})
+    write_wfdb(tmp_path / "b", leads)
+    np.savez(tmp_path / "c.npz", val=leads, fs=250)
+    write_wfdb(tmp_path / "d", leads[:, :5000])
+    beats = dsfusion("qrs", records=mounted(tmp_path), out=tmp_path / ".out", partitions=5).table("beats")
+    expected = fusion_beats(leads, 250).samples.tolist()
+    assert beats.record.unique().tolist() == list("abcd")
+    assert beats.query("record != 'd'")["sample"].tolist() == expected * 3

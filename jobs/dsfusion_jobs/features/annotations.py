@@ -13,7 +13,7 @@ from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.physionet import read_annotations
 from dsfusion_jobs.formats.recordings.recording import Interval, Recording
 from dsfusion_jobs.formats.tables.reader import has_column, open_text, read_table
-from dsfusion_jobs.storage.files import LOCAL, read_local
+from dsfusion_jobs.storage.files import FileSystem
 
 # The names that a table's columns may have, in order of preference.
 _START_COLUMNS = ("start_s", "start", "onset", "time_s")
@@ -27,9 +27,9 @@ _WFDB_END = b"\0\0"
 _WIDE_TEXT_MARKS = (b"\xff\xfe", b"\0\0\xfe\xff")  # UTF-16 and UTF-32 text can end in two zero bytes too
 
 
-def _from_table(path: str, entry: Entry, start_column: str) -> list[Interval]:
+def _from_table(storage: FileSystem, path: str, entry: Entry, start_column: str) -> list[Interval]:
     """The rows that belong to the entry. With no column of ends or durations, they are events of no length."""
-    table = read_table(LOCAL, path, [start_column])
+    table = read_table(storage, path, [start_column])
 
     def first_present(names: Sequence[str]) -> str | None:
         return next((name for name in names if table.has(name)), None)
@@ -99,17 +99,19 @@ def _from_stage_lines(path: str, lines: list[str], labelling: Labelling) -> list
     return [(k * labelling.stage_s, (k + 1) * labelling.stage_s, stage) for k, stage in enumerate(stages)]
 
 
-def _from_file(path: str, entry: Entry, labelling: Labelling, rate_hz: float) -> list[Interval]:
+def _from_file(
+    storage: FileSystem, path: str, entry: Entry, labelling: Labelling, rate_hz: float
+) -> list[Interval]:
     """Tell the kind of file by its content, and read it."""
-    content = read_local(path)
+    content = storage.read(path)
     if is_edf(content):
-        return EdfRecording(path).annotations()
+        return EdfRecording(storage, path).annotations()
     if content.endswith(_WFDB_END) and not content.startswith(_WIDE_TEXT_MARKS):
         return _from_wfdb(content, labelling.stage_s, rate_hz)
     for start_column in _START_COLUMNS:
-        if has_column(LOCAL, path, start_column):
-            return _from_table(path, entry, start_column)
-    with open_text(LOCAL, path, header=False) as (text, _):
+        if has_column(storage, path, start_column):
+            return _from_table(storage, path, entry, start_column)
+    with open_text(storage, path, header=False) as (text, _):
         text.seek(0)
         lines = text.read().strip().splitlines()
     if "Sample #" in lines[0]:
@@ -122,7 +124,7 @@ def read_intervals(entry: Entry, recording: Recording, labelling: Labelling) -> 
     if entry.annotations is not None:
         # WFDB annotations count in their record's frames.
         rate_hz = getattr(recording, "frame_rate_hz", recording.channels[0].rate_hz)
-        return _from_file(entry.annotations, entry, labelling, rate_hz)
+        return _from_file(recording.storage, entry.annotations, entry, labelling, rate_hz)
     if entry.label is not None and not labelling.is_derived:
         return None
     intervals = recording.annotations()

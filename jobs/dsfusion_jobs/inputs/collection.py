@@ -1,20 +1,25 @@
 """A listed collection of images or arrays, loaded in blocks on the executors."""
 
-import io
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from pyspark import RDD
 
-from dsfusion_jobs.formats.images.arrays import open_zip
+from dsfusion_jobs.formats.images.arrays import StoredArray
 from dsfusion_jobs.formats.images.block import Block
-from dsfusion_jobs.formats.images.collection import ArrayCollection, ImageCollection, ListedCollection
+from dsfusion_jobs.formats.images.collection import (
+    ArrayCollection,
+    ImageCollection,
+    ImageFiles,
+    ListedCollection,
+)
 from dsfusion_jobs.formats.images.form import ArrayForm
-from dsfusion_jobs.runtime.fetch import fetch
+from dsfusion_jobs.runtime.fetch import read_on_executors
 from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.storage.files import File
+from dsfusion_jobs.runtime.tasks import by_number, partition_count
+from dsfusion_jobs.storage.files import FileSystem
 
 # Bounds on the memory of a block and of a task. All chosen by hand.
 _BLOCK_BYTES = 4 << 20
@@ -35,70 +40,77 @@ def _in_one_shape(
     return replace(block, arrays=np.stack(arrays)), resized
 
 
-@dataclass(frozen=True)
-class _StackToLoad:
-    """A block whose arrays arrive as one NPY file. ``where`` names the input, for messages."""
+def _partitions(run: Run, n_blocks: int) -> int:
+    """Whole waves of tasks, so that no core idles at the end."""
+    wanted = partition_count(run.spark.sparkContext, run.partitions, n_blocks, _BLOCKS_PER_TASK)
+    return max(1, min(wanted, n_blocks))
 
-    block: Block
-    where: str
 
-    def load(self, contents: list[bytes], form: ArrayForm) -> tuple[Block, int]:
-        stack = np.load(io.BytesIO(contents[0]), allow_pickle=False)
-        stack = form.check(stack, self.where, self.block.index)
+def _rows_spanned(block: Block) -> range:
+    return range(int(block.index[0]), int(block.index[-1]) + 1)
+
+
+def _filled(block: Block, spanned: np.ndarray) -> Block:
+    """The block with its own arrays, from all the rows that it spans."""
+    return replace(block, arrays=spanned[block.index - block.index[0]])
+
+
+def _read_by_range(run: Run, array: StoredArray, blocks: list[Block]) -> "RDD[Block]":
+    """Each task reads its own rows."""
+
+    def read(storage: FileSystem, block: Block) -> Iterator[Block]:
+        # An NPZ's checksum covers the whole array, so one task also passes over all of it.
+        if array.member is not None and block.index[0] == first_item:
+            list(array.read_through(storage, []))
+        yield _filled(block, array.read_range(storage, _rows_spanned(block)))
+
+    first_item = blocks[0].index[0] if blocks else None
+    return read_on_executors(run.spark, blocks, _partitions(run, len(blocks)), read, [array.path])
+
+
+def _read_in_one_pass(run: Run, array: StoredArray, blocks: list[Block]) -> "RDD[Block]":
+    """One task reads it all, since a compressed stream cannot be split. A shuffle deals out the blocks."""
+
+    def read(storage: FileSystem, blocks: list[Block]) -> Iterator[tuple[int, Block]]:
+        stacks = array.read_through(storage, [_rows_spanned(block) for block in blocks])
+        for number, spanned in enumerate(stacks):
+            yield number, _filled(blocks[number], spanned)
+
+    numbered = read_on_executors(run.spark, [blocks], 1, read, [array.path])
+    partitions = _partitions(run, len(blocks))
+    if partitions == 1:
+        return numbered.values()
+    return by_number(numbered, partitions, len(blocks)).flatMap(lambda group: group[1])
+
+
+def _load_stacks(
+    run: Run, listed: ArrayCollection, form: ArrayForm, keep: np.ndarray, most_items: int
+) -> "RDD[tuple[Block, int]]":
+    path = listed.path
+
+    def conform(block: Block) -> tuple[Block, int]:
+        stack = form.check(block.arrays, path, block.index)
         if stack.shape[1:] == form.shape:
-            return replace(self.block, arrays=stack), 0
-        return _in_one_shape(self.block, [(array, self.where) for array in stack], form)
+            return replace(block, arrays=stack), 0
+        return _in_one_shape(block, [(array, path) for array in stack], form)
+
+    blocks = [listed.empty_block(index) for index in listed.batches(keep, most_items, _BLOCK_BYTES)]
+    read = _read_in_one_pass if listed.array.offset is None else _read_by_range
+    return read(run, listed.array, blocks).map(conform)
 
 
-@dataclass(frozen=True)
-class _ImagesToLoad:
-    """A block whose images arrive as a file each; or, given ``packed_sizes``, end to end in one file."""
-
-    block: Block
-    wheres: list[str]
-    packed_sizes: list[int] | None = None
-
-    def load(self, contents: list[bytes], form: ArrayForm) -> tuple[Block, int]:
-        if self.packed_sizes is not None:
-            packed = io.BytesIO(contents[0])
-            contents = [packed.read(size) for size in self.packed_sizes]
-        files = zip(contents, self.wheres, strict=True)
-        decoded = ((form.decode(content, where), where) for content, where in files)
-        return _in_one_shape(self.block, decoded, form)
-
-
-_BlockPlan = tuple[_StackToLoad | _ImagesToLoad, list[File]]
-"""A block that is still to be loaded, and the files that it needs."""
-
-
-def _plan_stacks(
-    run: Run, listed: ArrayCollection, keep: np.ndarray, most_items: int
-) -> Iterator[_BlockPlan]:
-    """The driver cuts the stack into scratch files, as gzip cannot be split."""
-    for index, arrays in listed.stacks(keep, most_items, _BLOCK_BYTES):
-        content = io.BytesIO()
-        np.save(content, arrays, allow_pickle=False)
-        yield _StackToLoad(listed.empty_block(index), listed.path), [run.spool(content.getbuffer())]
-
-
-def _plan_images(
-    run: Run, listed: ImageCollection, keep: np.ndarray, most_items: int
-) -> Iterator[_BlockPlan]:
-    """Executors read loose images themselves. The driver unpacks an archive into scratch files."""
-
-    def to_load(items: list[int]) -> _ImagesToLoad:
-        return _ImagesToLoad(listed.empty_block(np.array(items)), [listed.where(item) for item in items])
+def _load_images(
+    run: Run, listed: ImageCollection, form: ArrayForm, keep: np.ndarray, most_items: int
+) -> "RDD[tuple[Block, int]]":
+    def load(storage: FileSystem, plan: tuple[Block, ImageFiles]) -> Iterator[tuple[Block, int]]:
+        block, files = plan
+        decoded = ((form.decode(content, where), where) for content, where in files.read(storage))
+        yield _in_one_shape(block, decoded, form)
 
     batches = listed.batches(keep, most_items, _BLOCK_BYTES)
-    if not listed.zipped:
-        for items in batches:
-            yield to_load(items), [listed.members[item] for item in items]
-        return
-    with open_zip(listed.storage, listed.path) as archive:
-        for items in batches:
-            contents = [archive.read(listed.members[item].path) for item in items]
-            sizes = [len(content) for content in contents]
-            yield replace(to_load(items), packed_sizes=sizes), [run.spool(b"".join(contents))]
+    plans = [(listed.empty_block(np.array(items)), listed.files_of(items)) for items in batches]
+    paths = (file.path for file in listed.files)
+    return read_on_executors(run.spark, plans, _partitions(run, len(plans)), load, paths)
 
 
 class Collection:
@@ -116,12 +128,6 @@ class Collection:
         """The form that suits most items."""
         return self._listed.usual_form()
 
-    def _plan(self, run: Run, keep: np.ndarray, most_items: int) -> Iterator[_BlockPlan]:
-        if isinstance(self._listed, ArrayCollection):
-            return _plan_stacks(run, self._listed, keep, most_items)
-        assert isinstance(self._listed, ImageCollection)
-        return _plan_images(run, self._listed, keep, most_items)
-
     def load(self, run: Run, form: ArrayForm, what: str, keep: np.ndarray | None = None) -> "RDD[Block]":
         """The items where ``keep`` is true, in order and in one shape, checked and kept on the executors.
 
@@ -130,16 +136,11 @@ class Collection:
         if keep is None:
             keep = np.ones(self.count, bool)
         most_items = min(_BLOCK_ITEMS, max(1, _BLOCK_BYTES // math.prod(form.shape)))
-        plans = list(self._plan(run, keep, most_items))
-
-        def load_block(fetched: tuple[_StackToLoad | _ImagesToLoad, list[bytes]]) -> tuple[Block, int]:
-            to_load, contents = fetched
-            return to_load.load(contents, form)
-
-        # Whole waves of tasks, so that no core idles at the end.
-        cores = run.spark.sparkContext.defaultParallelism
-        partitions = cores * math.ceil(len(plans) / _BLOCKS_PER_TASK / cores)
-        loaded = run.keep(fetch(run.spark, plans, partitions).map(load_block))
+        if isinstance(self._listed, ArrayCollection):
+            loaded = run.keep(_load_stacks(run, self._listed, form, keep, most_items))
+        else:
+            assert isinstance(self._listed, ImageCollection)
+            loaded = run.keep(_load_images(run, self._listed, form, keep, most_items))
 
         resized = loaded.values().sum()
         if resized:

@@ -1,16 +1,15 @@
 """Recordings on the executors, in pieces of bounded size.
 
-A small recording is read and cut by one task. The driver plans a large one from its header, and each task
-reads its own stretch; where the format or the file system does not allow that, the driver passes the
-stretches on through scratch files.
+A small recording is read and cut by one task. A large one is first planned by one task, and then each of many
+reads its own stretch. Where the format does not allow that, the first task reads it all, and a shuffle deals
+out the pieces. The driver reads no samples.
 """
 
-import io
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import BinaryIO, TypeVar
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
-import numpy as np
 from pyspark import RDD
 
 from dsfusion_core import InputError
@@ -23,11 +22,10 @@ from dsfusion_jobs.formats.recordings.pieces import (
     read_piece,
     remarks_from_notes,
 )
-from dsfusion_jobs.runtime.fetch import fetch
+from dsfusion_jobs.runtime.fetch import flat_map_reading, read_on_executors
 from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.runtime.tasks import partition_count
-from dsfusion_jobs.storage.files import File
-from dsfusion_jobs.storage.paths import is_local
+from dsfusion_jobs.runtime.tasks import by_number, partition_count
+from dsfusion_jobs.storage.files import FileSystem
 
 # A recording is small if it is within a partition's share of the input, kept between the first two bounds.
 # All chosen by hand.
@@ -47,79 +45,117 @@ class Failure:
     reason: str
 
 
+@dataclass(frozen=True)
+class _ReadAlready:
+    """What the driver hears of a piece that has its signals, and stays on the executors."""
+
+    signal_bytes: int
+
+
 _Reading = Entry | list[Piece] | Piece | Failure
-"""A task's work: a small recording to cut, pieces to read, a piece from scratch files, or a failure to pass on."""
+"""A task's work: a small recording to cut, pieces to read, or a whole piece or a failure to pass on."""
+_Place = tuple[int, int]
+"""A reading's place in the order: its recording's number, and its own number within that."""
 
 
-def _fetched_files(entry: Entry, contents: list[bytes]) -> Callable[[str], BinaryIO] | None:
-    """A way to open the entry's files from their contents. None if they are local, and were not fetched."""
-    if not contents:
-        return None
-    by_path = {file.path: content for file, content in zip(entry.files, contents, strict=True)}
-    return lambda path: io.BytesIO(by_path[path])
+def _size(entry: Entry) -> int:
+    return sum(file.size for file in entry.files)
 
 
-def _load(reading: _Reading, contents: list[bytes], cutter: Cutter) -> Iterator[Piece | Failure]:
-    """Do one reading, on an executor."""
-    if isinstance(reading, Failure):
+def _paths(entries: list[Entry]) -> Iterator[str]:
+    return (file.path for entry in entries for file in entry.files)
+
+
+def _load(storage: FileSystem, reading: _Reading, cutter: Cutter) -> Iterator[Piece | Failure]:
+    """Do one reading."""
+    if isinstance(reading, Piece | Failure):
         yield reading
-        return
-    if isinstance(reading, Piece):
-        yield replace(reading, signals=[np.frombuffer(content).copy() for content in contents])
         return
     entry = reading if isinstance(reading, Entry) else reading[0].entry
     try:
-        with open_recording(entry, _fetched_files(entry, contents)) as (local, recording):
-            pieces = plan_pieces(entry, local, recording, cutter) if isinstance(reading, Entry) else reading
+        with open_recording(storage, entry) as recording:
+            pieces = plan_pieces(entry, recording, cutter) if isinstance(reading, Entry) else reading
             for piece in pieces:
                 yield read_piece(piece, recording)
     except InputError as error:
         yield Failure(entry, str(error))
 
 
-def _plan(run: Run, entry: Entry, cutter: Cutter, small_bytes: int) -> list[tuple[_Reading, list[File]]]:
-    """A recording's readings, each with the files that must be fetched for it."""
-    if entry.fault:
-        return [(Failure(entry, entry.fault), [])]
-    size = sum(file.size for file in entry.files)
-    all_local = all(is_local(file.path) for file in entry.files)
-    if size <= small_bytes:
-        return [(entry, [] if all_local else list(entry.files))]
-
-    readings: list[tuple[_Reading, list[File]]] = []
+def _split(storage: FileSystem, entry: Entry, cutter: Cutter, small_bytes: int) -> Iterator[_Reading]:
+    """A large recording's readings."""
     try:
-        with open_recording(entry, None if all_local else run.storage.open) as (local, recording):
-            pieces = plan_pieces(entry, local, recording, cutter)
-            if all_local and recording.seekable:
+        with open_recording(storage, entry) as recording:
+            pieces = plan_pieces(entry, recording, cutter)
+            if recording.seekable:
                 # Each reading takes about half as many bytes as the largest small recording.
-                per_reading = max(1, len(pieces) * (small_bytes // 2) // size)
+                per_reading = max(1, len(pieces) * (small_bytes // 2) // _size(entry))
                 for start in range(0, len(pieces), per_reading):
-                    readings.append((pieces[start : start + per_reading], []))
+                    yield pieces[start : start + per_reading]
             else:
                 for piece in pieces:
-                    signals = read_piece(piece, recording).signals
-                    readings.append((piece, [run.spool(signal.tobytes()) for signal in signals]))
+                    yield read_piece(piece, recording)
     except InputError as error:
-        return [(Failure(entry, str(error)), [])]
-    return readings
+        yield Failure(entry, str(error))
+
+
+def _split_all(
+    run: Run, large: list[Entry], cutter: Cutter, small_bytes: int
+) -> "RDD[tuple[_Place, _Reading]]":
+    def split(storage: FileSystem, entry: Entry) -> Iterator[tuple[_Place, _Reading]]:
+        for number, reading in enumerate(_split(storage, entry, cutter, small_bytes)):
+            yield (entry.number, number), reading
+
+    size = sum(map(_size, large))
+    partitions = partition_count(run.spark.sparkContext, run.partitions, size, _TASK_BYTES)
+    return run.keep(read_on_executors(run.spark, large, partitions, split, _paths(large)))
+
+
+def _for_driver(reading: _Reading) -> _Reading | _ReadAlready:
+    if isinstance(reading, Piece):
+        return _ReadAlready(sum(signal.nbytes for signal in reading.signals))
+    return reading
+
+
+def _deal_out(
+    split: "RDD[tuple[_Place, _Reading]]", readings: dict[_Place, _Reading | _ReadAlready], partitions: int
+) -> "RDD[_Reading]":
+    """All the readings in order, with each piece that was read already in its place."""
+    numbers = {place: number for number, place in enumerate(sorted(readings))}
+    to_read = [(place, work) for place, work in readings.items() if not isinstance(work, _ReadAlready)]
+    placed = split.filter(lambda pair: isinstance(pair[1], Piece))
+    if to_read:
+        placed += split.context.parallelize(to_read, 1)
+    numbered = placed.map(lambda pair: (numbers[pair[0]], pair[1]))
+    return by_number(numbered, min(partitions, len(numbers)), len(numbers)).flatMap(lambda group: group[1])
 
 
 def read_pieces(run: Run, entries: list[Entry], cutter: Cutter) -> "RDD[Piece | Failure]":
     """In order of recording and time. A recording that fails part of the way gives pieces and a Failure."""
     context = run.spark.sparkContext
     least_partitions = run.partitions or _PARTITIONS_PER_CORE * context.defaultParallelism
-    size = sum(file.size for entry in entries for file in entry.files)
+    size = sum(map(_size, entries))
     small_bytes = min(_MOST_SMALL_BYTES, max(size // least_partitions, _ALWAYS_SMALL_BYTES))
-    readings = []
+
+    readings: dict[_Place, _Reading | _ReadAlready] = {}
+    large = []
     for entry in entries:
-        readings += _plan(run, entry, cutter, small_bytes)
+        if entry.fault:
+            readings[entry.number, 0] = Failure(entry, entry.fault)
+        elif _size(entry) <= small_bytes:
+            readings[entry.number, 0] = entry
+        else:
+            large.append(entry)
+    if large:
+        split = _split_all(run, large, cutter, small_bytes)
+        readings.update(split.mapValues(_for_driver).collect())
 
-    def load(fetched: tuple[_Reading, list[bytes]]) -> Iterator[Piece | Failure]:
-        reading, contents = fetched
-        return _load(reading, contents, cutter)
-
-    partitions = partition_count(context, least_partitions, size, _TASK_BYTES)
-    return fetch(run.spark, readings, partitions).flatMap(load)
+    load = partial(_load, cutter=cutter)
+    shuffled = [reading.signal_bytes for reading in readings.values() if isinstance(reading, _ReadAlready)]
+    partitions = partition_count(context, least_partitions, size + sum(shuffled), _TASK_BYTES)
+    if shuffled:
+        return flat_map_reading(_deal_out(split, readings, partitions), load, _paths(entries))
+    in_order = [readings[place] for place in sorted(readings)]
+    return read_on_executors(run.spark, in_order, partitions, load, _paths(entries))
 
 
 def guarded(work: Callable[[Piece], T]) -> Callable[[Iterable[Piece | Failure]], Iterator[T | Failure]]:

@@ -79,7 +79,8 @@ def plan_pieces(entry: Entry, recording: Recording, method: str, leads: Sequence
         opening, _ = at_one_rate(recording.read(positions, opening_span), channels)
     reference = None
     if entry.annotations:
-        reference = read_reference(entry.annotations, rate_hz, getattr(recording, "frame_rate_hz", rate_hz))
+        frame_rate_hz = getattr(recording, "frame_rate_hz", rate_hz)
+        reference = read_reference(recording.storage, entry.annotations, rate_hz, frame_rate_hz)
 
     pieces = []
     for span in blocks(recording.duration_s):

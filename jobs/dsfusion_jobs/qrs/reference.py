@@ -8,7 +8,7 @@ from dsfusion_core import InputError
 from dsfusion_core.ecg.scoring import reference_beats
 from dsfusion_jobs.formats.recordings.physionet import read_annotations
 from dsfusion_jobs.formats.tables.reader import read_table
-from dsfusion_jobs.storage.files import LOCAL, read_local
+from dsfusion_jobs.storage.files import FileSystem
 
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".parquet")
 
@@ -21,8 +21,8 @@ class ReferenceBeats:
     ignored_spans: np.ndarray  # (n_spans, 2)
 
 
-def _from_table(path: str, rate_hz: float) -> tuple[np.ndarray, list[str]]:
-    table = read_table(LOCAL, path)
+def _from_table(storage: FileSystem, path: str, rate_hz: float) -> tuple[np.ndarray, list[str]]:
+    table = read_table(storage, path)
     samples = table.numbers("time_s") * rate_hz if table.has("time_s") else table.numbers("sample")
     has_time = np.isfinite(samples)
     if not has_time.all():
@@ -31,19 +31,21 @@ def _from_table(path: str, rate_hz: float) -> tuple[np.ndarray, list[str]]:
     return samples, symbols
 
 
-def _from_wfdb(path: str, rate_hz: float, frame_rate_hz: float) -> tuple[np.ndarray, list[str]]:
+def _from_wfdb(
+    storage: FileSystem, path: str, rate_hz: float, frame_rate_hz: float
+) -> tuple[np.ndarray, list[str]]:
     try:
-        samples, symbols, _, stated_rate_hz = read_annotations(read_local(path))
+        samples, symbols, _, stated_rate_hz = read_annotations(storage.read(path))
     except (ValueError, IndexError) as error:
         raise InputError(f"{path} is not a readable annotation file ({error}). Copy it again.") from None
     return samples * (rate_hz / (stated_rate_hz or frame_rate_hz)), symbols
 
 
-def read_reference(path: str, rate_hz: float, frame_rate_hz: float) -> ReferenceBeats:
+def read_reference(storage: FileSystem, path: str, rate_hz: float, frame_rate_hz: float) -> ReferenceBeats:
     """Read beats for leads at ``rate_hz``. A WFDB file counts in its record's frames, unless it states a rate."""
     if path.lower().endswith(_TABLE_ENDINGS):
-        samples, symbols = _from_table(path, rate_hz)
+        samples, symbols = _from_table(storage, path, rate_hz)
     else:
-        samples, symbols = _from_wfdb(path, rate_hz, frame_rate_hz)
+        samples, symbols = _from_wfdb(storage, path, rate_hz, frame_rate_hz)
     beats, flutter = reference_beats(samples, symbols)
     return ReferenceBeats(beats, flutter)

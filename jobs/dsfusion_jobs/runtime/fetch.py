@@ -67,12 +67,19 @@ def read_on_executors(
     read: Callable[[FileSystem, Plan], Iterable[T]],
     paths: Iterable[str],
 ) -> "RDD[T]":
-    """All that ``read(storage, plan)`` gives for each plan, in order.
+    """``flat_map_reading``, for plans that are on the driver."""
+    rdd = spark.sparkContext.parallelize(list(plans), max(1, min(partitions, len(plans))))
+    return flat_map_reading(rdd, read, paths)
+
+
+def flat_map_reading(
+    rdd: "RDD[Any]", read: Callable[[FileSystem, Plan], Iterable[T]], paths: Iterable[str]
+) -> "RDD[T]":
+    """All that ``read(storage, plan)`` gives for each plan in the RDD, in order.
 
     ``storage`` opens any path, with the cluster's own settings and credentials, until the task ends.
     ``paths`` are those that will be opened: if all are local, the tasks do without a server.
     """
-    rdd: RDD[Any] = spark.sparkContext.parallelize(list(plans), max(1, min(partitions, len(plans))))
     is_served = not all(map(is_local, paths))
     if is_served:
         rdd = with_server_address(rdd)

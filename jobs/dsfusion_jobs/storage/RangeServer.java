@@ -5,6 +5,7 @@ import java.net.*;
 import java.nio.charset.StandardCharsets;
 import java.security.*;
 import java.util.*;
+import org.apache.commons.collections4.iterators.IteratorChain;
 import org.apache.hadoop.conf.Configuration;
 import org.apache.hadoop.fs.FSDataInputStream;
 import org.apache.hadoop.fs.FileStatus;
@@ -85,12 +86,8 @@ public class RangeServer implements Runnable, TaskCompletionListener {
       RangeServer server = new RangeServer(((SerializableConfiguration) configuration.value()).value());
       TaskContext.get().addTaskCompletionListener((TaskCompletionListener) server);
       // PySpark's items are pickled lists. This is the pickle of a list that holds one string.
-      List batches = new ArrayList();
-      batches.add(("(V" + server.address() + "\nl.").getBytes(StandardCharsets.US_ASCII));
-      for (Iterator items = (Iterator) partition; items.hasNext(); ) {
-        batches.add(items.next());
-      }
-      return batches.iterator();
+      byte[] address = ("(V" + server.address() + "\nl.").getBytes(StandardCharsets.US_ASCII);
+      return new IteratorChain(Collections.singleton(address).iterator(), (Iterator) partition);
     }
   }
 

@@ -80,16 +80,21 @@ def java_fault(action: str, path: str, chain: list[str]) -> StorageError | Input
     return outage(action, path, f"the file system failed ({detail})")
 
 
+def os_fault(action: str, path: str, error: OSError) -> StorageError | InputError:
+    """The error for one of the system's, which names the path and says whose fault it is."""
+    if error.errno in _WRONG_PATH_ERRNOS:
+        return wrong_path(action, path, error.errno)
+    make_error = outage if error.errno in _OUTAGE_ERRNOS else access_error
+    return make_error(action, path, error.strerror or error)
+
+
 @contextmanager
 def os_faults(action: str, path: str) -> Iterator[None]:
-    """Raise an OSError as an error that names the path, and says whose fault it is."""
+    """Raise an OSError as its ``os_fault``."""
     try:
         yield
     except OSError as error:
-        if error.errno in _WRONG_PATH_ERRNOS:
-            raise wrong_path(action, path, error.errno) from None
-        make_error = outage if error.errno in _OUTAGE_ERRNOS else access_error
-        raise make_error(action, path, error.strerror or error) from None
+        raise os_fault(action, path, error) from None
 
 
 def retried(attempt: Callable[[], T]) -> T:

@@ -72,7 +72,7 @@ def _driver_files(context: SparkContext) -> ServedFiles:
 
 
 def with_server_address(rdd: "RDD[Any]") -> "RDD[Any]":
-    """For a list from ``parallelize``: each partition's first item becomes an address for ``ServedFiles``.
+    """The RDD with one more item at the start of each partition: an address for ``ServedFiles``.
 
     Each task starts a server of its own, so a retried task or a new executor needs nothing more.
     """

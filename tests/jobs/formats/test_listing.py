@@ -93,8 +93,8 @@ def test_recordings_are_listed_opened_and_cut():
     def second_second(entry, _):
         return [Piece(entry, Span.bare(1, 2), [0])]
 
-    with open_recording(present, storage.open) as (local, recording):
-        (piece,) = plan_pieces(present, local, recording, second_second)
+    with open_recording(storage, present) as recording:
+        (piece,) = plan_pieces(present, recording, second_second)
         np.testing.assert_equal(read_piece(piece, recording).signals, [np.arange(10, 20)])
     assert piece.entry.path == f"{ROOT}/a.csv"
 

@@ -10,13 +10,14 @@ from dsfusion_jobs.formats.recordings.entries import Entry, record_names
 from dsfusion_jobs.formats.recordings.opening import open_recording
 from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.recordings.recording import Channel
+from dsfusion_jobs.storage.files import LOCAL
 from support.recordings import heart, write_edf, write_wfdb
 
 LEADS = heart(20)[0]
 
 
 def read(path, span=None, **hints):
-    with open_recording(Entry(str(path), Hints(**hints))) as (_, recording):
+    with open_recording(LOCAL, Entry(str(path), Hints(**hints))) as recording:
         return recording, recording.read(
             range(len(recording.channels)), span or Span.bare(0, recording.duration_s)
         )
@@ -89,7 +90,7 @@ def test_edf_with_a_dummy_channel_latin_text_and_a_cut_end(tmp_path):
         tmp_path / "a.edf", [("ECG", LEADS[0], 250, "mV"), ("-", LEADS[1], 250, "")], [(2, 3, "caf#")]
     )
     path.write_bytes(path.read_bytes().replace(b"caf#", b"caf\xe9")[:-100])
-    with open_recording(Entry(str(path))) as (_, recording):
+    with open_recording(LOCAL, Entry(str(path))) as recording:
         assert recording.annotations() == [(2, 5, "café")]
     assert (recording.duration_s, len(recording.channels)) == (19, 1)
     assert ["first 19" in recording.notes[0], "dropped" in recording.notes[1]] == [True, True]

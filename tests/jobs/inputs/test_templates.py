@@ -11,6 +11,7 @@ from PIL import Image
 
 from dsfusion_core.matching import match_arrays
 from dsfusion_jobs.formats.images import arrays
+from dsfusion_jobs.inputs import collection
 from support.images import glyphs, save_images, save_npz
 
 TEMPLATES, LABELS = glyphs(4, noise=1)
@@ -178,3 +179,20 @@ def test_refusals(match, tmp_path, monkeypatch):
     monkeypatch.setattr(arrays.check_unpacked, "__defaults__", (1 << 20,))
     assert match(tmp_path / "big.zip").refused("big.zip", "limit")
     assert not list(tmp_path.glob("*out*"))
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_an_array_file_in_many_blocks_on_a_hadoop_path(match, tmp_path, mounted, monkeypatch, save):
+    monkeypatch.setattr(collection, "_BLOCK_ITEMS", 2)
+    save(tmp_path / "t.npz", images=TEMPLATES, labels=LABELS)
+    assert as_expected(match(mounted(tmp_path / "t.npz"), partitions=3))
+
+
+def test_a_changed_byte_in_an_npz_that_is_read_by_range(match, tmp_path):
+    many = np.tile(CANDIDATES, (100, 1, 1))
+    np.savez(tmp_path / "c.npz", images=many)
+    content = bytearray((tmp_path / "c.npz").read_bytes())
+    content[len(content) // 2] ^= 1
+    (tmp_path / "c.npz").write_bytes(content)
+    templates = save_npz(tmp_path / "t.npz", TEMPLATES, LABELS)
+    assert match(templates, candidates=tmp_path / "c.npz").refused("c.npz", "CRC")

@@ -1,13 +1,16 @@
 """A collection of images or arrays that has been listed, and whose values are not yet read."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import cast
+from zipfile import ZipInfo
 
 import numpy as np
 
 from dsfusion_core import InputError
-from dsfusion_jobs.formats.images.arrays import check_unpacked, open_array, open_zip
+from dsfusion_jobs.formats.images.archives import read_members
+from dsfusion_jobs.formats.images.arrays import check_unpacked, locate_array
 from dsfusion_jobs.formats.images.block import Block, take_known
 from dsfusion_jobs.formats.images.decoding import MOST_FILE_BYTES, decode
 from dsfusion_jobs.formats.images.form import ArrayForm, form_of_arrays, form_of_pictures
@@ -71,63 +74,77 @@ class ArrayCollection(ListedCollection):
     """One stack of arrays, of shape (items, ...): an IDX or NPY file, or the array ``member`` of an NPZ file."""
 
     def __init__(self, storage: FileSystem, path: str, member: str | None = None) -> None:
-        with open_array(storage, path, member) as stream:
-            self._shape = stream.shape
-        if len(self._shape) < 2:
+        self.array = locate_array(storage, path, member)
+        if len(self.array.shape) < 2:
             raise InputError(
-                f"{path} holds an array of shape {self._shape}, as labels are. Give (images, ...) here."
+                f"{path} holds an array of shape {self.array.shape}, as labels are. Give (images, ...) here."
             )
-        self._member = member
-        super().__init__(storage, path, self._shape[0], [storage.file(path)])
+        super().__init__(storage, path, self.array.shape[0], [storage.file(path)])
 
     def usual_form(self) -> ArrayForm:
-        return form_of_arrays([self._shape[1:]])
+        return form_of_arrays([self.array.shape[1:]])
 
-    def stacks(
-        self, keep: np.ndarray, most_items: int, most_bytes: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The items where ``keep`` is true, in stacks of bounded size, as (index, arrays)."""
-        with open_array(self.storage, self.path, self._member) as stream:
-            item_bytes = max(1, math.prod(self._shape[1:]) * stream.dtype.itemsize)
-            items_per_stack = min(most_items, max(1, most_bytes // item_bytes))
-            for start, arrays in stream.blocks(items_per_stack):
-                rows = np.flatnonzero(keep[start : start + len(arrays)])
-                if len(rows):
-                    yield start + rows, arrays[rows]
+    def batches(self, keep: np.ndarray, most_items: int, most_bytes: int) -> Iterator[np.ndarray]:
+        """The items where ``keep`` is true, in batches that each lie within a stretch of bounded size."""
+        stretch = min(most_items, max(1, most_bytes // max(1, self.array.row_bytes)))
+        for start in range(0, self.count, stretch):
+            if (kept := np.flatnonzero(keep[start : start + stretch])).size:
+                yield start + kept
+
+
+@dataclass(frozen=True)
+class ImageFiles:
+    """Some images, for any task to read: loose files, or members of the ZIP archive at ``archive``."""
+
+    members: list[File] | list[ZipInfo]
+    archive: str | None
+
+    def read(self, storage: FileSystem) -> Iterable[tuple[bytes, str]]:
+        """Each one's content, and its name for messages."""
+        if self.archive is None:
+            paths = [file.path for file in cast(list[File], self.members)]
+            return zip(storage.read_each(paths), paths, strict=True)
+        members = cast(list[ZipInfo], self.members)
+        wheres = [f"{self.archive}: {member.filename}" for member in members]
+        return zip(read_members(storage, self.archive, members), wheres, strict=True)
 
 
 class ImageCollection(ListedCollection):
-    """One file for each item: ``members``, which are inside the archive at ``path`` if it is ``zipped``."""
+    """One file for each item. ``members`` are loose files, or else are inside the archive at ``path``."""
 
     names: np.ndarray
 
     def __init__(
-        self, storage: FileSystem, path: str, members: list[File], names: list[str], zipped: bool = False
+        self, storage: FileSystem, path: str, members: Sequence[File | ZipInfo], names: list[str]
     ) -> None:
-        files = [storage.file(path)] if zipped else members
-        super().__init__(storage, path, len(members), files)
-        self.members = members
-        self.zipped = zipped
+        self.zipped = any(isinstance(member, ZipInfo) for member in members)
+        self._stored = members
+        self.members = [
+            File(member.filename, member.file_size) if isinstance(member, ZipInfo) else member
+            for member in members
+        ]
+        super().__init__(storage, path, len(members), [storage.file(path)] if self.zipped else self.members)
         self.names = np.array(names, str)
         # Whether the names are paths within a folder or an archive, which may then be read as labels.
         self.is_tree = False
-        largest = max(range(self.count), key=lambda item: members[item].size)
-        check_unpacked(self.where(largest), members[largest].size, MOST_FILE_BYTES)
+        largest = max(range(self.count), key=lambda item: self.members[item].size)
+        check_unpacked(self.where(largest), self.members[largest].size, MOST_FILE_BYTES)
 
     def where(self, item: int) -> str:
         """The item's file, for messages."""
         member = self.members[item].path
         return f"{self.path}: {member}" if self.zipped else member
 
+    def files_of(self, items: Iterable[int]) -> ImageFiles:
+        """The files of those items."""
+        members = cast(list[File] | list[ZipInfo], [self._stored[item] for item in items])
+        return ImageFiles(members, self.path if self.zipped else None)
+
     def arrays(self, items: list[int], in_colour: bool = False) -> Iterator[np.ndarray]:
         """Those items, decoded, each in its own shape."""
-        if self.zipped:
-            with open_zip(self.storage, self.path) as archive:
-                for item in items:
-                    yield decode(archive.read(self.members[item].path), self.where(item), in_colour)
-        else:
-            for item in items:
-                yield decode(self.storage.read(self.members[item].path), self.where(item), in_colour)
+        for item in items:
+            for content, where in self.files_of([item]).read(self.storage):
+                yield decode(content, where, in_colour)
 
     def usual_form(self) -> ArrayForm:
         """From an even sample. Among NPY files it includes the largest, which holds the longest series."""

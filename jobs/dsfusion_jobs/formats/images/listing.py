@@ -2,11 +2,14 @@
 
 import posixpath
 import re
+from collections.abc import Mapping
+from zipfile import ZipInfo
 
 import numpy as np
 
 from dsfusion_core.foundation.errors import InputError, listing
-from dsfusion_jobs.formats.images.arrays import ZIP_MAGIC, first_bytes, is_array, npz_members, open_zip
+from dsfusion_jobs.formats.images.archives import ZIP_MAGIC
+from dsfusion_jobs.formats.images.arrays import first_bytes, is_array, npz_members, zip_members
 from dsfusion_jobs.formats.images.collection import ArrayCollection, ImageCollection, ListedCollection
 from dsfusion_jobs.formats.images.decoding import ENDINGS
 from dsfusion_jobs.formats.images.labels import read_labels, read_names
@@ -25,14 +28,14 @@ def _is_image(name: str) -> bool:
     return name.lower().endswith(ENDINGS)
 
 
-def _tree(storage: FileSystem, path: str, files: dict[str, File], zipped: bool) -> ImageCollection:
+def _tree(storage: FileSystem, path: str, files: Mapping[str, File | ZipInfo]) -> ImageCollection:
     """The images among the files of a folder or an archive, which are given by their names within it."""
     names = [name for name in files if _is_image(name)]
     others = [name for name in files if not _is_image(name)]
     shown = listing(others, _NAMES_SHOWN)
     if others and not names:
         raise InputError(f"{path} holds no images, only {shown}. Give the file that holds them.")
-    collection = ImageCollection(storage, path, [files[name] for name in names], names, zipped)
+    collection = ImageCollection(storage, path, [files[name] for name in names], names)
     collection.is_tree = True
     if others:
         collection.remarks.append(f"{path}: passed over {len(others):,} files that are not images: {shown}.")
@@ -49,14 +52,12 @@ def _folder(storage: FileSystem, path: str) -> ListedCollection:
         if files and all(file.path.endswith(".parquet") for file in files):
             return _manifest(storage, path)
     by_name = {file.path.removeprefix(path).lstrip("/"): file for file in files}
-    return _tree(storage, path, by_name, zipped=False)
+    return _tree(storage, path, by_name)
 
 
 def _archive(storage: FileSystem, path: str) -> ImageCollection:
-    with open_zip(storage, path) as archive:
-        members = archive.infolist()
-    files: dict[str, File] = {}
-    for member in members:
+    files: dict[str, ZipInfo] = {}
+    for member in zip_members(storage, path):
         name = member.filename.replace("\\", "/")
         parts = name.split("/")
         is_folder = parts[-1] == ""
@@ -64,10 +65,10 @@ def _archive(storage: FileSystem, path: str) -> ImageCollection:
             continue
         if name in files:
             raise InputError(f"{path} holds two files of one name. Pack it again.")
-        files[name] = File(member.filename, member.file_size)
+        files[name] = member
     # In the order that the unpacked folder would have.
     ordered = sorted(files, key=lambda name: name.split("/"))
-    return _tree(storage, path, {name: files[name] for name in ordered}, zipped=True)
+    return _tree(storage, path, {name: files[name] for name in ordered})
 
 
 def _array_file(storage: FileSystem, path: str) -> ArrayCollection:

@@ -12,7 +12,7 @@ from dsfusion_jobs.formats.tables.columns import numbers_or_text
 from dsfusion_jobs.formats.tables.dialect import Dialect, key
 from dsfusion_jobs.formats.tables.parsing import parse
 from dsfusion_jobs.formats.tables.reader import first_row_kind, open_text, read_whole_lines
-from dsfusion_jobs.storage.files import LOCAL
+from dsfusion_jobs.storage.files import FileSystem
 
 # All chosen by hand.
 _BLOCK_CHARACTERS = 4 << 20
@@ -24,10 +24,10 @@ _GAP_IN_STEPS = 1.9  # just under the 2 that one lost row makes
 _UNIT = re.compile(r"\s*[(\[](\w{1,2})[)\]]$")
 
 
-def _has_header(path: str, given: bool | None) -> bool:
+def _has_header(storage: FileSystem, path: str, given: bool | None) -> bool:
     if given is not None:
         return given
-    kind = first_row_kind(LOCAL, path)
+    kind = first_row_kind(storage, path)
     if kind == "positions":
         raise InputError(
             "its first row counts the columns, and may be a header or samples. Pass --header or --no-header."
@@ -96,9 +96,9 @@ def _check_clock(name: str, times: np.ndarray) -> None:
         )
 
 
-def open_delimited(path: str, hints: Hints) -> ArrayRecording:
-    """Read a local text file whole. Columns of time and of words are left out."""
-    with open_text(LOCAL, path, header=_has_header(path, hints.header)) as (text, dialect):
+def open_delimited(storage: FileSystem, path: str, hints: Hints) -> ArrayRecording:
+    """Read a text file whole. Columns of time and of words are left out."""
+    with open_text(storage, path, header=_has_header(storage, path, hints.header)) as (text, dialect):
         headings = [name for name in dialect.names if name]
         values, text_columns = _read_columns(text, dialect, path, len(headings))
 

@@ -4,7 +4,6 @@ A file is a header and then *data records* of equal length, each with a second o
 """
 
 import math
-import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,6 +17,7 @@ import numpy as np
 from dsfusion_core import InputError
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.recording import Channel, Interval, Recording
+from dsfusion_jobs.storage.files import FileSystem
 
 _EDF_MARK = b"0       "
 _BDF_MARK = b"\xffBIOSEMI"
@@ -68,8 +68,8 @@ def _text(content: bytes) -> str:
         return content.decode("cp1252", "replace")
 
 
-def _read_header(path: str) -> bytes:
-    with open(path, "rb") as file:
+def _read_header(storage: FileSystem, path: str) -> bytes:
+    with storage.open(path) as file:
         fixed = file.read(_FIXED_BYTES)
         if not is_edf(fixed):
             raise InputError("it does not start as an EDF or BDF file does. Export it again.")
@@ -109,12 +109,12 @@ def _paste(values: np.ndarray, target: np.ndarray, offset: int) -> None:
 
 
 class EdfRecording(Recording):
-    """A local EDF or BDF file. Only its header is read at first."""
+    """An EDF or BDF file. Only its header is read at first."""
 
-    def __init__(self, path: str) -> None:
-        super().__init__(channels=[], duration_s=0.0)
+    def __init__(self, storage: FileSystem, path: str) -> None:
+        super().__init__(channels=[], duration_s=0.0, storage=storage)
         self._path = path
-        self._header = _read_header(path)
+        self._header = _read_header(storage, path)
         self._record_s = float(self._header[_RECORD_SECONDS])
         self._record_bytes, self._annotation_ranges = _record_layout(self._header)
         self._record_count = self._count_whole_records()
@@ -127,6 +127,7 @@ class EdfRecording(Recording):
         self._stretches = [_Stretch(0, self._record_count, 0.0)]
         if self._header[_VARIANT] == b"DF+D" and self.channels:  # marked as discontinuous
             self._stretches = self._find_stretches()
+            self.seekable = False  # finding them takes a pass over the file
         last = self._stretches[-1]
         self.duration_s = last.onset_s + (last.end - last.first) * self._record_s
         if len(self._stretches) > 1:
@@ -135,7 +136,8 @@ class EdfRecording(Recording):
             )
 
     def _count_whole_records(self) -> int:
-        present, spare_bytes = divmod(os.path.getsize(self._path) - len(self._header), self._record_bytes)
+        data_bytes = self.storage.file(self._path).size - len(self._header)
+        present, spare_bytes = divmod(data_bytes, self._record_bytes)
         promised = int(self._header[_RECORD_COUNT])  # -1 if the recorder never finished
         count = present if promised <= 0 else min(present, promised)
         if count <= 0:
@@ -153,7 +155,7 @@ class EdfRecording(Recording):
         """The signals of those data records, by handing edfio a file that holds no others."""
         header = bytearray(self._header)
         header[_RECORD_COUNT] = b"%-8d" % (end - first)
-        with open(self._path, "rb") as file:
+        with self.storage.open(self._path) as file:
             file.seek(self._offset_of(first))
             content = bytes(header) + file.read((end - first) * self._record_bytes)
         read = edfio.read_bdf if content.startswith(_BDF_MARK) else edfio.read_edf
@@ -177,11 +179,12 @@ class EdfRecording(Recording):
         """Those of each data record. edfio gives neither the records' onsets nor text that is not UTF-8."""
         if not self._annotation_ranges:
             return
-        with open(self._path, "rb", buffering=0) as file:
+        with self.storage.open(self._path) as file:
             for record in range(self._record_count):
                 lists = []
                 for place in self._annotation_ranges:
-                    content = os.pread(file.fileno(), len(place), self._offset_of(record) + place.start)
+                    file.seek(self._offset_of(record) + place.start)
+                    content = file.read(len(place))
                     lists += [_AnnotationList._make(found) for found in _ANNOTATION_LIST.findall(content)]
                 yield lists
 

@@ -11,7 +11,7 @@ from dsfusion_core import InputError
 from dsfusion_jobs.formats.recordings.physionet import record_files
 from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.tables.dialect import key
-from dsfusion_jobs.formats.tables.reader import has_column, read_table
+from dsfusion_jobs.formats.tables.reader import has_column, read_table, unpacked
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.storage.files import File, FileSystem
 from dsfusion_jobs.storage.paths import beside, is_local
@@ -21,6 +21,7 @@ _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".csv.gz")
 # The columns of a manifest that have a meaning. Any others are carried along.
 _OWN_COLUMNS = ("path", "subject", "label", "annotations", "rate", "record", "channel_names", "unit")
 _NEVER_EMPTY = ("path", "subject")
+_MANIFEST_HEAD_BYTES = 64 << 10  # a manifest's header lies within these; chosen by hand
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,8 @@ def _file_to_open(storage: FileSystem, path: str) -> str:
 def _wfdb_paths(storage: FileSystem, header: str) -> list[str]:
     """The header, and then every file that it names."""
     folder, name = posixpath.split(header)
-    parts = record_files(name, lambda part: storage.read(f"{folder}/{part}"))
-    return [f"{folder}/{part}" for part in parts]
+    parts = record_files(name, lambda part: storage.read(posixpath.join(folder, part)))
+    return [posixpath.join(folder, part) for part in parts]
 
 
 def _needed_paths(storage: FileSystem, entry: Entry) -> list[str]:
@@ -103,14 +104,26 @@ def _needed_paths(storage: FileSystem, entry: Entry) -> list[str]:
 def _with_files(storage: FileSystem, entry: Entry) -> Entry:
     """The entry with its ``files``, or with its ``fault``."""
     try:
-        paths = _needed_paths(storage, entry)
-        for path in paths:
-            if not storage.exists(path):
+        files = []
+        for path in _needed_paths(storage, entry):
+            file = storage.stat(path)
+            if file is None:
                 fault = f"the file {path} is missing. Put it there, or correct the path."
                 return replace(entry, missing=path, fault=fault)
-        return replace(entry, files=tuple(storage.file(path) for path in paths))
+            files.append(file)
+        return replace(entry, files=tuple(files))
     except InputError as error:
         return replace(entry, fault=str(error))
+
+
+def _is_manifest(storage: FileSystem, path: str) -> bool:
+    """Whether the file is a table with a column of paths. A long recording in text is ruled out by its start."""
+    if path.lower().endswith(_TEXT_ENDINGS):
+        with suppress(InputError), unpacked(storage, path) as stream:
+            letters = stream.read(_MANIFEST_HEAD_BYTES).replace(b"\0", b"")  # UTF-16 and UTF-32 add zeros
+            if b"path" not in letters.lower():
+                return False
+    return has_column(storage, path, "path")
 
 
 def _in_folder(storage: FileSystem, folder: str) -> list[str]:
@@ -122,7 +135,7 @@ def _in_folder(storage: FileSystem, folder: str) -> list[str]:
     if not found:
         # Text files count only where there is nothing else: beside other formats they are notes and labels.
         texts = [path for path in paths if path.lower().endswith(_TEXT_ENDINGS)]
-        found = [path for path in texts if not has_column(storage, path, "path")]
+        found = [path for path in texts if not _is_manifest(storage, path)]
 
     # The segments and signal files of a WFDB record are not records themselves.
     parts: set[str] = set()
@@ -233,7 +246,7 @@ def find_recordings(
     is_binary = path.lower().endswith((*_BINARY_ENDINGS, ".dat"))
     if storage.is_folder(path):
         listed = [Entry(found, hints) for found in _in_folder(storage, path)]
-    elif not is_binary and has_column(storage, path, "path"):
+    elif not is_binary and _is_manifest(storage, path):
         listed = _in_manifest(storage, path, hints)
         files.append(storage.file(path))
     else:

@@ -41,15 +41,15 @@ class Piece:
 
 
 Cutter = Callable[[Entry, Recording], list[Piece]]
-"""Plans a recording's pieces. The paths of the entry that it gets are local."""
+"""Plans a recording's pieces."""
 
 
-def plan_pieces(entry: Entry, local: Entry, recording: Recording, cutter: Cutter) -> list[Piece]:
-    """The pieces, without their signals. ``local`` is the entry that ``open_recording`` gave."""
+def plan_pieces(entry: Entry, recording: Recording, cutter: Cutter) -> list[Piece]:
+    """The pieces, without their signals."""
     pieces = []
-    for piece in cutter(local, recording):
+    for piece in cutter(entry, recording):
         channels = [recording.channels[position] for position in piece.positions]
-        pieces.append(replace(piece, entry=entry, channels=channels, notes=recording.notes))
+        pieces.append(replace(piece, channels=channels, notes=recording.notes))
     return pieces
 
 
@@ -61,7 +61,7 @@ def read_piece(piece: Piece, recording: Recording) -> Piece:
 def pieces_of(name: str, recording: Recording, cutter: Cutter) -> Iterator[Piece]:
     """Cut a recording that is in memory."""
     entry = Entry(name, name=name, subject=name)
-    return (read_piece(piece, recording) for piece in plan_pieces(entry, entry, recording, cutter))
+    return (read_piece(piece, recording) for piece in plan_pieces(entry, recording, cutter))
 
 
 def pieces_of_array(name: str, leads: np.ndarray, rate_hz: float, cutter: Cutter) -> Iterator[Piece]:

@@ -3,13 +3,18 @@
 import os
 import re
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from numpy.lib.array_utils import byte_bounds
+from numpy.lib.format import MAGIC_PREFIX
 from scipy.io import loadmat
 
 from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_jobs.formats.recordings.local_copy import LocalCopy
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
 from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.storage.files import FileSystem
 
 # The names of variables and columns that hold the time, the rate and the signal.
 CLOCK_NAME = re.compile(r"t|times?|timestamp|elapsed_time|seconds|sec|samples?|index|unnamed:_0")
@@ -19,6 +24,7 @@ _REAL_KINDS = "uif"  # NumPy's codes for integers and floats
 
 _MOST_LEADS = 12  # of a standard ECG: more short rows than this are taken for epochs
 _WFDB_DEFAULT_GAIN = 200.0  # what WFDB assumes where a gain is 0
+_NPY_HEADER_BYTES = 16 << 10  # NumPy refuses a header of over 10,000 bytes
 # The rest are chosen by hand.
 _SHORTEST_EPOCH_S = 1
 _LONGEST_EPOCH_S = 60
@@ -157,29 +163,51 @@ def _channels_in_info(text: str) -> list[ChannelInfo]:
     ]
 
 
-def open_matlab(path: str, hints: Hints) -> ArrayRecording:
-    """Read a local MAT file, with the .info file that PhysioNet's export writes beside it, if that is there."""
+def open_matlab(storage: FileSystem, path: str, hints: Hints) -> ArrayRecording:
+    """Read a MAT file whole, with the .info file that PhysioNet's export writes beside it, if that is there."""
     try:
-        values, rate_hz = _signal_and_rate(loadmat(path))
+        with storage.open(path) as stream:
+            values, rate_hz = _signal_and_rate(loadmat(stream))
     except NotImplementedError:
         raise InputError("it is in MATLAB's format 7.3. Save it with save(..., '-v7').") from None
     info_path = os.path.splitext(path)[0] + ".info"
-    if not os.path.exists(info_path):
+    if not storage.exists(info_path):
         return from_array(values, hints, rate_hz)
-    with open(info_path, errors="replace") as file:
-        text = file.read()
+    text = storage.read(info_path).decode(errors="replace")
     if stated := re.search(r"Sampling frequency: ([\d.]+)", text):
         rate_hz = float(stated[1])
     return from_array(values, hints, rate_hz, _channels_in_info(text))
 
 
-def open_numpy(path: str, hints: Hints) -> ArrayRecording:
-    """Map a local NPY file into memory, or read an NPZ file."""
-    rate_hz = None
+def _fetch_views(copy: LocalCopy, mapped: np.memmap, views: list[np.ndarray]) -> None:
+    """Fetch the bytes under views of the mapped file. Interleaved channels overlap, and are fetched together."""
+    file_start = byte_bounds(mapped)[0] - mapped.offset
+    ranges: list[list[int]] = []
+    for low, high in sorted(byte_bounds(view) for view in views if view.size):
+        if ranges and low <= ranges[-1][1]:
+            ranges[-1][1] = max(ranges[-1][1], high)
+        else:
+            ranges.append([low, high])
+    for low, high in ranges:
+        copy.fetch(low - file_start, high - file_start)
+
+
+def _open_mapped(copy: LocalCopy, hints: Hints) -> ArrayRecording:
+    copy.fetch(0, _NPY_HEADER_BYTES)
+    mapped = np.load(copy.local_path, mmap_mode="r", allow_pickle=False)
+    recording = from_array(mapped, hints)
+    recording.fetch = partial(_fetch_views, copy, mapped)
+    return recording
+
+
+def open_numpy(storage: FileSystem, path: str, hints: Hints, work_folder: str) -> ArrayRecording:
+    """Map an NPY file into memory, or read an NPZ file whole. ``work_folder`` must last while it is read."""
     try:
-        values = np.load(path, mmap_mode="r", allow_pickle=False)
-        if not isinstance(values, np.ndarray):
-            values, rate_hz = _signal_and_rate(dict(values))
+        with storage.open(path) as stream:
+            if stream.read(len(MAGIC_PREFIX)) == MAGIC_PREFIX:
+                return _open_mapped(LocalCopy(storage, path, f"{work_folder}/values.npy"), hints)
+            stream.seek(0)
+            values, rate_hz = _signal_and_rate(dict(np.load(stream, allow_pickle=False)))
     except InputError:
         raise
     except ValueError as error:

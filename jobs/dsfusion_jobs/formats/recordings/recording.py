@@ -1,12 +1,14 @@
 """What every format of recording offers."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from dsfusion_core.foundation.spans import Span
+from dsfusion_jobs.storage.files import LOCAL, FileSystem
 
 _WFDB_MISSING_SAMPLE = -32768  # in 16 bits
 
@@ -36,7 +38,9 @@ class Recording(ABC):
     epoch_s : float or None
         The length of an epoch, where the samples are separate epochs laid end to end.
     seekable : bool
-        Whether a span can be read without loading the whole.
+        Whether a span can be read without going through the whole file first.
+    storage : FileSystem
+        Where it lies, and so where a job finds its files of beats or labels.
     """
 
     channels: list[Channel]
@@ -44,6 +48,7 @@ class Recording(ABC):
     notes: list[str] = field(default_factory=list)
     epoch_s: float | None = None
     seekable: bool = True
+    storage: FileSystem = LOCAL
 
     @abstractmethod
     def read(self, channels: Sequence[int], span: Span) -> list[np.ndarray]:
@@ -58,6 +63,7 @@ class ArrayRecording(Recording):
     """From an array of shape (n_channels, n_samples) or (n_channels, n_epochs, n_samples).
 
     ``scales`` holds a (gain, base) for each channel, by which its values become (value - base) / gain.
+    Where the array is mapped from a file that is filled on demand, set ``fetch``: it gets the views to be read.
     """
 
     def __init__(
@@ -68,8 +74,20 @@ class ArrayRecording(Recording):
         self.epoch_s = values.shape[2] / rate_hz if values.ndim == 3 else None
         self._values = values
         self._scales = scales
+        self.fetch: Callable[[list[np.ndarray]], None] | None = None
+
+    def _view_over(self, channel: int, span: Span) -> np.ndarray:
+        """The channel's samples over the span, or the whole epochs that hold them."""
+        row = self._values[channel]
+        wanted = span.samples(self.channels[channel].rate_hz)
+        if row.ndim == 1:
+            return row[wanted]
+        epoch_samples = row.shape[1]
+        return row[wanted.start // epoch_samples : math.ceil(wanted.stop / epoch_samples)]
 
     def read(self, channels: Sequence[int], span: Span) -> list[np.ndarray]:
+        if self.fetch is not None:
+            self.fetch([self._view_over(channel, span) for channel in channels])
         signals = []
         for channel in channels:
             row = self._values[channel]
