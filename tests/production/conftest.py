@@ -1,7 +1,11 @@
+import os
+import shutil
 import sys
+from pathlib import Path
 
 import pytest
 
+from hadoop_lab.lab import Lab
 from support.processes import BIN, ROOT, call
 
 
@@ -46,3 +50,19 @@ def built(tmp_path_factory, pytestconfig):
     )
     assert done.returncode == 0, done.stderr
     return folder
+
+
+@pytest.fixture(scope="session")
+def lab(tmp_path_factory):
+    """A Hadoop lab. Call ``lab.start("hdfs")``, "yarn" or "s3" for what a test needs; a second call is free.
+
+    Set DSFUSION_HADOOP to use a lab of your own, which is left running.
+    """
+    if own := os.environ.get("DSFUSION_HADOOP"):
+        yield Lab(Path(own))
+        return
+    if not shutil.which("mvn"):
+        pytest.skip("the Hadoop lab needs Maven")
+    made = Lab(tmp_path_factory.mktemp("hadoop"))
+    yield made
+    made.stop()

@@ -1,6 +1,5 @@
 """Jobs on a standalone cluster, and from the packages, always outside the checkout."""
 
-import json
 import os
 import shutil
 import sys
@@ -13,6 +12,7 @@ import psutil
 import pytest
 import yaml
 
+from daemons import Daemons
 from dsfusion_jobs.demo.job import DEMOS
 from support.everything import assert_same_tables, write_inputs
 from support.images import glyphs, save_npz
@@ -26,11 +26,7 @@ LIBRARIES = sysconfig.get_path("purelib")
 
 def executors(folder):
     """Those of the cluster that these tests started."""
-    workers = [
-        psutil.Process(pid)
-        for name, (pid, _) in json.loads((folder / "cluster.json").read_text())["processes"].items()
-        if name != "master"
-    ]
+    workers = [psutil.Process(pid) for name, pid in Daemons(folder).running().items() if name != "master"]
     return [child for worker in workers for child in worker.children() if child.name() == "java"]
 
 
