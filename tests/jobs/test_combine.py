@@ -196,11 +196,11 @@ def test_large_tables_are_read_and_written_in_parts(dsfusion, tmp_path, mounted,
     evidence[200:].to_csv(tmp_path / "in/b.csv.gz", sep=";", decimal=",", index=False, encoding="utf-16")
     whole = dsfusion("combine", evidence=tmp_path / "in")
     for module, name in (
-        (spread, "_BLOCK_BYTES"),
-        (spread, "_WHOLE_PARQUET_BYTES"),
+        (spread, "_LEAST_PIECE_BYTES"),
+        (spread, "_MOST_PIECE_BYTES"),
         (output, "MOST_CSV_ROWS"),
     ):
-        monkeypatch.setattr(module, name, 100)
+        monkeypatch.setattr(module, name, 1000 if module is spread else 100)
     parts = dsfusion(
         "combine", evidence=mounted(tmp_path / "in"), out=mounted(tmp_path / "o"), state=tmp_path / "s"
     )

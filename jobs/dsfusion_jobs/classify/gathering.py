@@ -1,13 +1,13 @@
 """Bringing the training tables, or a sample of their rows, to the driver."""
 
 import numpy as np
-import pyarrow as pa
 from pyspark import RDD
 
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.models import number_rows
+from dsfusion_jobs.inputs.tables import described
 from dsfusion_jobs.runtime.tasks import collect_each
 
 # Every executor holds the table whole, so these bound its memory: the cells take 160 MB as floats.
@@ -29,10 +29,12 @@ def _choose_rows(n_rows: int, n_columns: int, sample: int | None, seed: int) -> 
     return np.sort(generator(seed, "sample").choice(n_rows, wanted, replace=False))
 
 
-def gather(blocks: dict[str, "RDD[Table]"], sample: int | None, seed: int) -> tuple[list[Table], np.ndarray]:
+def gather(
+    blocks: dict[str, "RDD[Table]"], sample: int | None, seed: int, where: str | None = None
+) -> tuple[list[Table], np.ndarray]:
     """Each table, by its path, on the driver; and its rows' numbers. The size is checked before any row moves."""
     paths = list(blocks)
-    numbered = number_rows(list(blocks.values()), paths)
+    numbered = number_rows(list(blocks.values()), [described(path, where) for path in paths])
     if len({table.n_rows for table in numbered}) > 1:
         sizes = ", ".join(f"{table.n_rows:,} in {path}" for path, table in zip(paths, numbered, strict=True))
         raise InputError(f"The tables are views of the same rows, but their rows differ: {sizes}.")
@@ -45,12 +47,4 @@ def gather(blocks: dict[str, "RDD[Table]"], sample: int | None, seed: int) -> tu
         return block.take(row_numbers[start:stop] - first)
 
     collected = collect_each([table.blocks.map(chosen_rows) for table in numbered])
-    tables = []
-    for path, parts in zip(paths, collected, strict=True):
-        try:
-            tables.append(Table.join(parts))
-        except pa.ArrowException as error:
-            raise InputError(
-                f"The parts of {path} differ in their columns' types ({error}). Write them alike."
-            ) from None
-    return tables, row_numbers
+    return list(map(Table.join, collected, paths)), row_numbers

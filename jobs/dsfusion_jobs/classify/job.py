@@ -7,7 +7,7 @@ from dsfusion_jobs.classify.report import conclude, sections
 from dsfusion_jobs.classify.settings import Settings
 from dsfusion_jobs.classify.transform import run_evaluation
 from dsfusion_jobs.formats.models.stored import ModelDescription
-from dsfusion_jobs.formats.tables.columns import has_header
+from dsfusion_jobs.formats.tables.reader import has_header
 from dsfusion_jobs.inputs.models import save_model
 from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.reports.page import write_report
@@ -22,9 +22,12 @@ def run(run: Run, settings: Settings) -> None:
     design = settings.design()
     warnings: list[str] = []
     with run.step("read", "Reading"):
-        headers = {path: has_header(run.storage, path, settings.header) for path in settings.table}
-        blocks = {path: run.keep(read_spread(run, [path], (), header)) for path, header in headers.items()}
-        tables, row_numbers = gather(blocks, design.sample, settings.seed)
+        where = settings.where
+        headers = {path: has_header(run.storage, path, settings.header, where) for path in settings.table}
+        blocks = {
+            path: run.keep(read_spread(run, [path], (), headers[path], where=where)) for path in headers
+        }
+        tables, row_numbers = gather(blocks, design.sample, settings.seed, where)
         data = build_dataset(
             tables, list(headers.values()), row_numbers, design.columns, design.labels, warnings
         )

@@ -18,6 +18,7 @@ from dsfusion_jobs.classify.options import (
     LabelOptions,
     SplitOptions,
 )
+from dsfusion_jobs.inputs.tables import WHERE_HELP
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings, flag, pairs
 
 _BASELINE_SHARE = 0.2  # Li 2015, chapter 4
@@ -238,6 +239,7 @@ class Settings(EvaluationSettings, JobSettings):
     table: Annotated[CommaList[str], INPUT] = Field(
         min_length=1, description="A table of features, or several with the same rows, each a view."
     )
+    where: str | None = Field(None, min_length=1, description=WHERE_HELP)
     header: bool | None = Field(
         None, description="Whether the table has a header row. Needed if its first row is numbers."
     )

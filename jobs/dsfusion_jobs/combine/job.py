@@ -7,10 +7,10 @@ from dsfusion_jobs.combine.evidence import clean_rows
 from dsfusion_jobs.combine.fusion import Fusion, fuse
 from dsfusion_jobs.combine.options import FusionOptions
 from dsfusion_jobs.combine.report import MOST_DISAGREEING_FIRST, report
-from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED_COLUMNS, SOURCES
+from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED_COLUMNS, SOURCES, USED_COLUMNS
 from dsfusion_jobs.combine.settings import Settings
 from dsfusion_jobs.combine.state import StateUpdate, updating_state
-from dsfusion_jobs.inputs.tables import read_spread
+from dsfusion_jobs.inputs.tables import described, read_spread
 from dsfusion_jobs.runtime.run import Run
 
 TABLES = ("fused", "decisions", "sources")
@@ -27,11 +27,13 @@ def run(run: Run, settings: Settings) -> None:
             frame=frame,
             stored_labels=state.stored_labels if state else (),
             saves_state=state is not None,
-            input_name=", ".join(settings.evidence),
+            input_name=described(", ".join(settings.evidence), settings.where),
         )
 
         with run.step("fuse", "Reading and fusing the evidence"):
-            tables = read_spread(run, settings.evidence, REQUIRED_COLUMNS)
+            tables = read_spread(
+                run, settings.evidence, REQUIRED_COLUMNS, where=settings.where, used=USED_COLUMNS
+            )
             blocks = run.keep(tables.map(partial(clean_rows, frame=frame, batch=settings.batch)))
             if state:
                 blocks = run.spark.sparkContext.union([blocks, *state.read_blocks()])

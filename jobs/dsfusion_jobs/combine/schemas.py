@@ -5,6 +5,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 REQUIRED_COLUMNS = ("item", "source", "focal", "mass")
+USED_COLUMNS = (*REQUIRED_COLUMNS, "reliability")
 
 EVIDENCE = pa.schema(
     {

@@ -4,14 +4,16 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from dsfusion_jobs.inputs.tables import WHERE_HELP
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
 
 
 class Settings(JobSettings):
     evidence: Annotated[CommaList[str], INPUT] = Field(
         min_length=1,
-        description="CSV or Parquet tables, or folders of them: item, source, focal, mass, reliability.",
+        description="Files, folders, globs or table:DB.NAME, with item, source, focal, mass, reliability.",
     )
+    where: str | None = Field(None, min_length=1, description=WHERE_HELP)
     frame: CommaList[str] | None = Field(
         None, min_length=1, description="All possible labels. [default: those seen]"
     )

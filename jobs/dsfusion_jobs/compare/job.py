@@ -7,8 +7,8 @@ from dsfusion_jobs.compare.design import ComparisonDesign
 from dsfusion_jobs.compare.report import rows_of_leading_test, sections
 from dsfusion_jobs.compare.settings import Settings
 from dsfusion_jobs.compare.transform import compare_tables
-from dsfusion_jobs.formats.tables.columns import has_header
-from dsfusion_jobs.inputs.tables import read_spread
+from dsfusion_jobs.formats.tables.reader import has_header
+from dsfusion_jobs.inputs.tables import described, read_spread
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 
@@ -31,11 +31,11 @@ def _headline(leading: pd.DataFrame, n_findings: int, design: ComparisonDesign, 
 def run(run: Run, settings: Settings) -> None:
     """Read the table, test its features, and write ``effects`` and the report."""
     with run.step("test", "Testing"):
-        header = has_header(run.storage, settings.table, settings.header)
-        blocks = run.keep(read_spread(run, [settings.table], (), header))
+        header = has_header(run.storage, settings.table, settings.header, settings.where)
+        blocks = run.keep(read_spread(run, [settings.table], (), header, where=settings.where))
         headers = blocks.map(lambda block: block.names).take(1)
         if not headers:
-            raise InputError(f"{settings.table} has no rows.")
+            raise InputError(f"{described(settings.table, settings.where)} has no rows.")
         comparison = compare_tables(
             blocks, settings.table, headers[0], settings.options(), settings.partitions
         )

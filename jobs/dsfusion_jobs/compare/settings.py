@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from dsfusion_jobs.compare.design import ComparisonOptions
+from dsfusion_jobs.inputs.tables import WHERE_HELP
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
 
 
@@ -54,6 +55,7 @@ class Settings(ComparisonSettings, JobSettings):
     """What to compare, and in which table."""
 
     table: Annotated[str, INPUT] = Field(description="A table of features, such as the features job writes.")
+    where: str | None = Field(None, min_length=1, description=WHERE_HELP)
     header: bool | None = Field(
         None, description="Whether the table has a header row. Needed if its first row is numbers."
     )

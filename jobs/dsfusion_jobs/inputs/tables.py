@@ -1,135 +1,127 @@
-"""A table of any size, parsed in blocks on the executors."""
+"""A table of any size, read in blocks on the executors. The driver lists its files and plans the tasks."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import TextIO
+from functools import partial
+from itertools import islice
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 from pyspark import RDD
 
-from dsfusion_jobs.formats.tables.dialect import Dialect, check_required
-from dsfusion_jobs.formats.tables.parsing import parse
-from dsfusion_jobs.formats.tables.reader import (
-    is_parquet,
-    open_text,
-    parquet_faults,
-    read_whole_lines,
-    table_files,
-)
+from dsfusion_jobs.formats.tables.conditions import Condition
+from dsfusion_jobs.formats.tables.listing import CATALOG_PREFIX, Part, list_parts
+from dsfusion_jobs.formats.tables.pieces import Request, json_keys, read_piece
+from dsfusion_jobs.formats.tables.reader import table_files, with_names
+from dsfusion_jobs.formats.tables.splitting import Piece, Survey, cut, shares_of, survey
 from dsfusion_jobs.formats.tables.table import Table
-from dsfusion_jobs.runtime.blocks import from_bytes, to_bytes
-from dsfusion_jobs.runtime.fetch import fetch
+from dsfusion_jobs.inputs.catalog import read_catalog_table
+from dsfusion_jobs.runtime.fetch import read_on_executors
 from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.storage.files import File
+from dsfusion_jobs.storage.files import File, FileSystem
 
-# Bounds on the memory of a block and of a task. All chosen by hand.
-_BLOCK_BYTES = 4 << 20
-_BLOCK_CELLS = 1 << 20
-_WHOLE_PARQUET_BYTES = 8 << 20
-_LONGEST_QUOTE_LINES = 1_000
-_BLOCKS_PER_TASK = 4
+WHERE_HELP = "Use only the rows that meet this SQL condition, such as \"day >= '2026-01-01'\"."
 
-
-def _parquet_blocks(
-    file: pq.ParquetFile, path: str, required: Sequence[str]
-) -> Iterator[tuple[int, pa.Table]]:
-    """Blocks of rows, each with the number of its first row, from 1."""
-    check_required(path, file.schema_arrow.names, required)
-    rows_per_block = max(1, _BLOCK_CELLS // len(file.schema_arrow))
-    first_row = 1
-    for batch in file.iter_batches(rows_per_block, use_threads=False):
-        yield first_row, pa.table(batch)
-        first_row += len(batch)
+# All chosen by hand. A file is cut into pieces of a size between the first two, so that every core has one.
+_LEAST_PIECE_BYTES = 8 << 20
+_MOST_PIECE_BYTES = 64 << 20
+_OPENING_BYTES = 256 << 10  # opening a file counts as reading this much
 
 
-def _numbered(path: str, rows: pa.Table, first_row: int) -> Table:
-    return Table(path, rows, first_row + np.arange(len(rows)), "row")
+def watched_files(storage: FileSystem, path: str, where: str | None = None) -> list[File] | None:
+    """The files whose change would change a table. None for a catalog table, which may change without them."""
+    return None if path.startswith(CATALOG_PREFIX) else table_files(storage, path, where)
 
 
-@dataclass(frozen=True)
-class _TextLines:
-    """Whole lines that the driver cut from a text file."""
-
-    path: str
-    first_line: int
-    dialect: Dialect
-
-    def tables(self, content: bytes) -> Iterator[Table]:
-        yield parse(content.decode(), self.dialect, self.path, self.first_line)
+def described(path: str, where: str | None) -> str:
+    """A table's name in a message about the rows that are left of it."""
+    return f"{path} (under --where {where!r})" if where else path
 
 
-@dataclass(frozen=True)
-class _ArrowRows:
-    """Rows that the driver cut from a large Parquet file."""
-
-    path: str
-    first_row: int
-
-    def tables(self, content: bytes) -> Iterator[Table]:
-        with parquet_faults(self.path):
-            yield _numbered(self.path, from_bytes(content), self.first_row)
+def _paths(pieces: list[Piece]) -> list[str]:
+    return [piece.part.file.path for piece in pieces]
 
 
-@dataclass(frozen=True)
-class _WholeParquet:
-    """A Parquet file that is small enough for one task."""
-
-    path: str
-    required: Sequence[str]
-
-    def tables(self, content: bytes) -> Iterator[Table]:
-        with parquet_faults(self.path):
-            file = pq.ParquetFile(pa.BufferReader(content))
-            for first_row, rows in _parquet_blocks(file, self.path, self.required):
-                yield _numbered(self.path, rows, first_row)
+def _survey_share(storage: FileSystem, share: Piece) -> list[Survey | str]:
+    return [survey(storage, share)]
 
 
-_TablePart = _TextLines | _ArrowRows | _WholeParquet
+def _cut_into_pieces(run: Run, parts: list[Part], piece_bytes: int) -> list[Piece]:
+    """The pieces of all the files, in order. Only large files cost a Spark job, in which they are surveyed."""
+    shares_by_file = [shares_of(part, piece_bytes) for part in parts]
+    to_survey = [share for shares in shares_by_file if len(shares) > 1 for share in shares]
+    if not to_survey:
+        return [Piece(part) for part in parts]
+    findings = read_on_executors(run.spark, to_survey, len(to_survey), _survey_share, _paths(to_survey))
+    unused = iter(findings.collect())
+    pieces = []
+    for shares in shares_by_file:
+        pieces += cut(shares, list(islice(unused, len(shares)))) if len(shares) > 1 else shares
+    return pieces
 
 
-def _read_text_block(text: TextIO) -> str:
-    """About a block of whole lines, and more if those end inside a quoted cell."""
-    lines = [read_whole_lines(text, _BLOCK_BYTES)]
-    quotes = lines[0].count('"')
-    while quotes % 2 == 1 and len(lines) <= _LONGEST_QUOTE_LINES:
-        lines.append(text.readline())
-        quotes += lines[-1].count('"')
-    return "".join(lines)
+def _into_tasks(pieces: list[Piece], task_bytes: int) -> list[list[Piece]]:
+    """Runs of pieces, each of about that size."""
+    tasks: list[list[Piece]] = []
+    room = 0
+    for piece in pieces:
+        cost = piece.size + _OPENING_BYTES
+        if room < cost / 2:
+            tasks.append([])
+            room = task_bytes
+        tasks[-1].append(piece)
+        room -= cost
+    return tasks
 
 
-def _plan(
-    run: Run, file: File, required: Sequence[str], header: bool
-) -> Iterator[tuple[_TablePart, list[File]]]:
-    """Large files are cut by the driver: in text, only a reader that starts at the top knows its line."""
-    if not is_parquet(run.storage, file.path):
-        with open_text(run.storage, file.path, required, header) as (text, dialect):
-            line = dialect.lines_before_data + 1
-            while lines := _read_text_block(text):
-                yield _TextLines(file.path, line, dialect), [run.spool(lines.encode())]
-                line += lines.count("\n")
-    elif file.size <= _WHOLE_PARQUET_BYTES:
-        yield _WholeParquet(file.path, required), [file]
-    else:
-        with parquet_faults(file.path), run.storage.open(file.path) as stream:
-            for first_row, rows in _parquet_blocks(pq.ParquetFile(stream), file.path, required):
-                yield _ArrowRows(file.path, first_row), [run.spool(to_bytes(rows))]
+def _keys_in_task(storage: FileSystem, pieces: list[Piece]) -> Iterator[list[str]]:
+    return (json_keys(storage, piece) for piece in pieces)
 
 
-def _parse_part(fetched: tuple[_TablePart, list[bytes]]) -> Iterator[Table]:
-    part, contents = fetched
-    return part.tables(contents[0])
+def _read_task(request: Request, storage: FileSystem, pieces: list[Piece]) -> Iterator[Table]:
+    for piece in pieces:
+        yield from filter(len, read_piece(storage, piece, request))
 
 
-def read_spread(run: Run, paths: Sequence[str], required: Sequence[str], header: bool = True) -> "RDD[Table]":
-    """The rows of files, or of folders of them, in order. Each file must have the ``required`` columns."""
-    parts: list[tuple[_TablePart, list[File]]] = []
+def _read_files(run: Run, paths: list[str], request: Request) -> "RDD[Table]":
+    by_path: dict[str, Part] = {}  # a file that two of the paths name is read once
     for path in paths:
-        files = table_files(run.storage, path)
-        run.fingerprint(path, files)
-        for file in files:
-            parts.extend(_plan(run, file, required, header))
-    cores = run.spark.sparkContext.defaultParallelism
-    waves = max(1, len(parts) // (_BLOCKS_PER_TASK * cores))
-    return fetch(run.spark, parts, cores * waves).flatMap(_parse_part)
+        listed = list_parts(run.storage, path, request.condition)
+        run.fingerprint(path, [part.file for part in listed])
+        for part in listed:
+            known = by_path.setdefault(part.file.path, part)
+            by_path[part.file.path] = Part(part.file, known.partition | part.partition)
+    parts = list(by_path.values())
+
+    cores = run.partitions or run.spark.sparkContext.defaultParallelism
+    task_bytes = min(sum(part.file.size + _OPENING_BYTES for part in parts) // cores, _MOST_PIECE_BYTES)
+    pieces = _cut_into_pieces(run, parts, max(task_bytes, _LEAST_PIECE_BYTES))
+
+    def keys_of(json_pieces: list[Piece]) -> list[list[str]]:
+        tasks = _into_tasks(json_pieces, task_bytes)
+        return read_on_executors(run.spark, tasks, len(tasks), _keys_in_task, _paths(json_pieces)).collect()
+
+    request = with_names(run.storage, ", ".join(paths), pieces, request, keys_of)
+    tasks = _into_tasks(pieces, task_bytes)
+    return read_on_executors(run.spark, tasks, len(tasks), partial(_read_task, request), _paths(pieces))
+
+
+def read_spread(
+    run: Run,
+    paths: Sequence[str],
+    required: Sequence[str],
+    header: bool = True,
+    *,
+    where: str | None = None,
+    used: Sequence[str] = (),
+) -> "RDD[Table]":
+    """The rows that meet ``where``, of files in their order and then of catalog tables. No block is empty.
+
+    Each table must have the ``required`` columns. If ``used`` is given, other columns may be left out.
+    """
+    file_paths = [path for path in paths if not path.startswith(CATALOG_PREFIX)]
+    tables = []
+    if file_paths:
+        request = Request(tuple(required), header, Condition(where) if where else None, tuple(used))
+        tables.append(_read_files(run, file_paths, request))
+    for path in dict.fromkeys(paths):
+        if path.startswith(CATALOG_PREFIX):
+            tables.append(read_catalog_table(run, path, required, where, used))
+    return tables[0] if len(tables) == 1 else run.spark.sparkContext.union(tables)

@@ -9,9 +9,9 @@ from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_core.learning import Committee
 from dsfusion_core.learning.shared.contract import StagedClassifier
 from dsfusion_jobs.formats.models.stored import SavedModel
-from dsfusion_jobs.formats.tables.reader import read_table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.models import NumberedTable, load_model, number_rows
-from dsfusion_jobs.inputs.tables import read_spread
+from dsfusion_jobs.inputs.tables import described, read_spread
 from dsfusion_jobs.predict.alignment import align
 from dsfusion_jobs.predict.columns import find_inputs
 from dsfusion_jobs.predict.report import conclude, sections
@@ -23,8 +23,9 @@ from dsfusion_jobs.runtime.run import Run
 TABLES = ("predictions",)
 
 
-def _read_tables(run: Run, paths: list[str], header: bool) -> list[NumberedTable]:
-    tables = number_rows([run.keep(read_spread(run, [path], (), header)) for path in paths], paths)
+def _read_tables(run: Run, paths: list[str], header: bool, where: str | None) -> list[NumberedTable]:
+    blocks = [run.keep(read_spread(run, [path], (), header, where=where)) for path in paths]
+    tables = number_rows(blocks, [described(path, where) for path in paths])
     if len({table.n_rows for table in tables}) > 1:
         sizes = " and ".join(f"{table.n_rows:,}" for table in tables)
         raise InputError(f"The tables are views of the same rows, but have {sizes} rows.")
@@ -39,10 +40,12 @@ def _adapt_to_baseline(run: Run, model: SavedModel, paths: list[str]) -> dict[st
             "--baseline fits a committee to a person, and this model is not one. Train with --method committee."
         )
     header = model.description.sources[0].has_header
-    tables = [read_table(run.storage, path, header=header) for path in paths]
+    tables = []
     for path in paths:
-        files = run.storage.files_below(path) if run.storage.is_folder(path) else [run.storage.file(path)]
-        run.fingerprint(path, files)
+        blocks = read_spread(run, [path], (), header).collect()
+        if not blocks:
+            raise InputError(f"--baseline {path} has no rows.")
+        tables.append(Table.join(blocks, path))
 
     inputs = find_inputs(model.description, paths, [table.names for table in tables])
     x = pd.DataFrame(inputs.features(tables), columns=general.feature_names_in_)
@@ -68,7 +71,7 @@ def run(run: Run, settings: Settings) -> None:
     with run.step("read", "Reading"):
         model = load_model(run, settings.model)
         header = model.description.sources[0].has_header if settings.header is None else settings.header
-        tables = _read_tables(run, settings.table, header)
+        tables = _read_tables(run, settings.table, header, settings.where)
         inputs = find_inputs(model.description, settings.table, [table.names for table in tables])
         adapted = _adapt_to_baseline(run, model, settings.baseline) if settings.baseline else {}
     if inputs.absent_views:

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from dsfusion_jobs.inputs.tables import WHERE_HELP
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
 
 
@@ -12,6 +13,7 @@ class Settings(JobSettings):
     table: Annotated[CommaList[str], INPUT] = Field(
         min_length=1, description="The rows to predict; several tables if the model was trained on several."
     )
+    where: str | None = Field(None, min_length=1, description=WHERE_HELP)
     baseline: Annotated[CommaList[str] | None, INPUT] = Field(
         None, description="Labelled rows of new people, to fit a committee to each."
     )

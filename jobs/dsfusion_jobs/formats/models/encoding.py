@@ -1,6 +1,7 @@
 """How a model's inputs are read from tables: by name, with text as indicator columns."""
 
 import posixpath
+import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.formats.tables.columns import numbers_or_text
 from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.listing import CATALOG_PREFIX
 from dsfusion_jobs.formats.tables.table import MISSING, Table
 
 _MOST_CATEGORIES = 20  # a column with more words is taken for free text; chosen by hand
@@ -116,8 +118,15 @@ def usable_columns(table: Table, positions: list[int]) -> tuple[list[InputColumn
 
 def view_names(paths: list[str]) -> list[str]:
     """Each table's stem, or its folder's name where stems collide, or else its number."""
+    # The catalog's table:DB.NAME goes by its name, as if it were the file DB/NAME.
+    paths = [
+        path.replace(":", "/").replace(".", "/") if path.startswith(CATALOG_PREFIX) else path
+        for path in paths
+    ]
+    # A glob goes by the folder that it starts from.
+    paths = [re.sub(r"/[^/]*\*.*", "", path) if "*" in path else path for path in paths]
     for depth in (-1, -2):
-        parts = [path.removesuffix(".gz").split("/")[depth] for path in paths]
+        parts = [f"/{path}".removesuffix(".gz").split("/")[depth] for path in paths]
         names = [posixpath.splitext(part)[0].replace("__", "_") for part in parts]
         if len(set(names)) == len(names):
             return names

@@ -9,9 +9,7 @@ import pyarrow.compute as pc
 
 from dsfusion_core.foundation.errors import InputError, suggestion
 from dsfusion_jobs.formats.tables.dialect import key
-from dsfusion_jobs.formats.tables.reader import first_row_kind, is_parquet, table_files
 from dsfusion_jobs.formats.tables.table import MISSING, Table
-from dsfusion_jobs.storage.files import FileSystem
 
 # Loosely a number, with any decimal mark, separator of thousands or minus sign.
 _LIKE_A_NUMBER = r"^[+\-\x{2212}]?[\d.,]+([eE][+-]?\d+)?$"
@@ -26,18 +24,6 @@ NEVER_FEATURES = (
     "unnamed:_0",
     "__index_level_0__",
 )
-
-
-def has_header(storage: FileSystem, path: str, given: bool | None) -> bool:
-    """Whether a table has a header. A first row of numbers could be either, so then the user must say."""
-    first = table_files(storage, path)[0].path
-    if given is not None:
-        return given
-    if not is_parquet(storage, first) and first_row_kind(storage, first) != "names":
-        raise InputError(
-            f"{path} starts with a row of numbers, which may be a header or data. Pass --header or --no-header."
-        )
-    return True
 
 
 def _by_position(wanted: str, column_count: int) -> int | None:

@@ -1,101 +1,76 @@
-"""The one reader of tables: delimited text in any common spelling, gzipped or not, and Parquet."""
+"""The one reader of tables that fit in memory, and the questions that a table's first lines answer."""
 
-import gzip
-import io
 import re
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import BinaryIO, Literal, TextIO, cast
-
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Literal
 
 from dsfusion_core import InputError
-from dsfusion_jobs.formats.tables.dialect import Dialect, check_required, sniff
-from dsfusion_jobs.formats.tables.parsing import parse
+from dsfusion_jobs.formats.tables.columnar import columnar_format
+from dsfusion_jobs.formats.tables.conditions import Condition
+from dsfusion_jobs.formats.tables.dialect import check_required, key, sniff
+from dsfusion_jobs.formats.tables.json_lines import is_json_lines
+from dsfusion_jobs.formats.tables.listing import CATALOG_PREFIX, Part, list_parts
+from dsfusion_jobs.formats.tables.pieces import Request, header_of, json_keys, read_piece
+from dsfusion_jobs.formats.tables.splitting import Piece
 from dsfusion_jobs.formats.tables.table import MISSING, NUMBER_PATTERN, Table
+from dsfusion_jobs.formats.tables.text import open_text, read_head, read_whole_lines, unpacked
 from dsfusion_jobs.storage.files import File, FileSystem
-from dsfusion_jobs.storage.text import detect_encoding
 
-_GZIP_MAGIC = b"\x1f\x8b"
-_PARQUET_MAGIC = b"PAR1"
-# Both chosen by hand: how much text shows the dialect, and how many cells show that a row counts the columns.
-_SNIFFED_CHARACTERS = 1 << 18
+__all__ = [
+    "first_row_kind",
+    "has_column",
+    "has_header",
+    "is_table_folder",
+    "open_text",
+    "read_table",
+    "read_whole_lines",
+    "table_files",
+    "unpacked",
+    "with_names",
+]
+
+# How many cells show that a row counts the columns. Chosen by hand.
 _COUNTING_CELLS = 5
 
 
-@contextmanager
-def unpacked(storage: FileSystem, path: str) -> Iterator[BinaryIO]:
-    """The file's content, gunzipped if it is gzipped."""
-    with storage.open(path) as stream:
-        zipped = stream.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
-        stream.seek(0)
-        try:
-            yield cast(BinaryIO, gzip.GzipFile(fileobj=stream)) if zipped else stream
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(f"{path} is cut short or damaged ({error}). Copy it again.") from None
+def _parts(storage: FileSystem, path: str, where: str | None) -> list[Part]:
+    return list_parts(storage, path, Condition(where) if where else None)
 
 
-def read_whole_lines(text: TextIO, characters: int) -> str:
-    """That many characters, and the rest of the line that they end in. Empty at the end of the text."""
-    return text.read(characters) + text.readline()
+def table_files(storage: FileSystem, path: str, where: str | None = None) -> list[File]:
+    """The files of a table, without those of the partitions that ``where`` rules out."""
+    return [part.file for part in _parts(storage, path, where)]
 
 
-@contextmanager
-def open_text(
-    storage: FileSystem, path: str, required: Sequence[str] = (), header: bool = True
-) -> Iterator[tuple[TextIO, Dialect]]:
-    """The text with plain line ends, placed at the first line of data, and its dialect."""
-    with unpacked(storage, path) as stream:
-        text = io.TextIOWrapper(stream, detect_encoding(stream, path))
-        head = read_whole_lines(text, _SNIFFED_CHARACTERS)
-        dialect = sniff(head, path, required, header)
-        text.seek(0)
-        for _ in range(dialect.lines_before_data):
-            text.readline()
-        yield text, dialect
-
-
-def table_files(storage: FileSystem, path: str) -> list[File]:
-    """The file, or the parts of a table that is a folder."""
-    if not storage.is_folder(path):
-        return [storage.file(path)]
-    # Spark and Hive keep their own notes under names that start with an underscore.
-    parts = [file for file in storage.files_below(path) if "/_" not in file.path[len(path) :]]
-    if not parts:
-        raise InputError(f"{path} holds no table. Give a CSV or Parquet file, or a folder of them.")
-    return parts
-
-
-def is_parquet(storage: FileSystem, path: str) -> bool:
-    with storage.open(path) as stream:
-        return stream.read(len(_PARQUET_MAGIC)) == _PARQUET_MAGIC
-
-
-@contextmanager
-def parquet_faults(path: str) -> Iterator[None]:
-    """Raise Arrow's errors as an InputError that names the file."""
-    try:
-        yield
-    except (pa.ArrowException, OSError) as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(f"{path} is not readable Parquet ({cause}). Write it again.") from None
+def _first_header(storage: FileSystem, parts: list[Part], request: Request) -> tuple[Part, list[str]]:
+    """The first part that is not empty, and its own columns."""
+    for part in parts:
+        if names := header_of(storage, part, replace(request, has_parts=len(parts) > 1)):
+            return part, names
+    return parts[0], []
 
 
 def has_column(storage: FileSystem, path: str, name: str) -> bool:
-    """Whether the file is a table with that column."""
+    """Whether the path is a table with that column."""
     try:
-        if is_parquet(storage, path):
-            with parquet_faults(path), storage.open(path) as stream:
-                check_required(path, pq.read_schema(stream).names, [name])
-        else:
-            with open_text(storage, path, [name]):
-                pass
+        part, names = _first_header(storage, list_parts(storage, path), Request((name,)))
     except InputError:
         return False
-    return True
+    return key(name) in map(key, [*names, *part.partition])
+
+
+def is_table_folder(storage: FileSystem, folder: str, name: str) -> bool:
+    """Whether the folder holds nothing but the parts of a table with that column."""
+    found = False
+    try:
+        for part in list_parts(storage, folder):
+            if names := header_of(storage, part, Request((name,), has_parts=True)):
+                check_required(part.file.path, [*names, *part.partition], [name])
+                found = True
+    except InputError:
+        return False
+    return found
 
 
 def _counts_the_columns(cells: list[str]) -> bool:
@@ -107,8 +82,8 @@ def _counts_the_columns(cells: list[str]) -> bool:
 
 def first_row_kind(storage: FileSystem, path: str) -> Literal["names", "numbers", "positions"]:
     """What a text table's first row holds. Positions, such as 0,1,2, could be a header or data."""
-    with open_text(storage, path) as (_, dialect):
-        cells = [name.lower().replace(",", ".") for name in dialect.names]
+    dialect = sniff(read_head(storage, path), path)
+    cells = [name.lower().replace(",", ".") for name in dialect.names]
     if _counts_the_columns(cells):
         return "positions"
     missing_words = MISSING.to_pylist()
@@ -118,15 +93,66 @@ def first_row_kind(storage: FileSystem, path: str) -> Literal["names", "numbers"
     return "numbers" if numbers >= words else "names"
 
 
-def read_table(storage: FileSystem, path: str, required: Sequence[str] = (), header: bool = True) -> Table:
+def has_header(storage: FileSystem, path: str, given: bool | None, where: str | None = None) -> bool:
+    """Whether a table has a header. A first row of numbers could be either, so then the user must say."""
+    if given is not None:
+        return given
+    if path.startswith(CATALOG_PREFIX):
+        return True
+    part, names = _first_header(storage, _parts(storage, path, where), Request())
+    first = part.file.path
+    is_delimited = names and not is_json_lines(first) and not columnar_format(storage, first)
+    if is_delimited and first_row_kind(storage, first) != "names":
+        raise InputError(
+            f"{path} starts with a row of numbers, which may be a header or data. Pass --header or --no-header."
+        )
+    return True
+
+
+def with_names(
+    storage: FileSystem,
+    path: str,
+    pieces: list[Piece],
+    request: Request,
+    keys_of: Callable[[list[Piece]], Iterable[list[str]]],
+) -> Request:
+    """The request, with the columns that the table's blocks are brought into line with.
+
+    They are those of the first file, and every key of JSON Lines. ``keys_of`` gives ``json_keys`` of each piece.
+    """
+    parts = list({piece.part.file.path: piece.part for piece in pieces}.values())
+    request = replace(request, has_parts=len(parts) > 1)
+    json_pieces = [piece for piece in pieces if is_json_lines(piece.part.file.path)]
+    if request.used and not (json_pieces and request.condition):  # the caller finds its columns by name
+        return replace(request, names=request.used if json_pieces else ())
+    if not json_pieces and not request.has_parts:
+        return request
+
+    others = [part for part in parts if not is_json_lines(part.file.path)]
+    names = _first_header(storage, others, request)[1] if others else []
+    if json_pieces:
+        spellings: dict[str, str] = {}
+        for keys in [names, *keys_of(json_pieces)]:
+            for name in keys:
+                spellings.setdefault(key(name), name)
+        names = list(spellings.values())
+        if names:
+            check_required(path, names, request.required_in(json_pieces[0].part))
+    return replace(request, names=tuple(names))
+
+
+def read_table(
+    storage: FileSystem,
+    path: str,
+    required: Sequence[str] = (),
+    header: bool = True,
+    where: str | None = None,
+) -> Table:
     """A whole table, in memory. With no header, its columns are called 1, 2, 3 and so on."""
-    files = table_files(storage, path)
-    if is_parquet(storage, files[0].path):
-        with parquet_faults(path):
-            data = pa.concat_tables(pq.read_table(pa.py_buffer(storage.read(file.path))) for file in files)
-        check_required(path, data.column_names, required)
-        return Table(path, data, np.arange(1, len(data) + 1), "row")
-    if len(files) > 1:
-        raise InputError(f"{path} is a folder of {len(files)} text files. Give one table.")
-    with open_text(storage, files[0].path, required, header) as (text, dialect):
-        return parse(text.read(), dialect, files[0].path, dialect.lines_before_data + 1)
+    request = Request(tuple(required), header, Condition(where) if where else None)
+    pieces = [Piece(part) for part in list_parts(storage, path, request.condition)]
+    request = with_names(storage, path, pieces, request, lambda own: (json_keys(storage, one) for one in own))
+    blocks = [block for piece in pieces for block in read_piece(storage, piece, request)]
+    if not blocks:
+        raise InputError(f"{path} is empty. It should hold a table.")
+    return Table.join([block for block in blocks if len(block)] or blocks[:1], path)

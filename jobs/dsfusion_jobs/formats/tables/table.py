@@ -41,6 +41,8 @@ class Table:
         What ``places`` counts: "line" or "row". If it is empty, messages name only the path.
     delimiter : str
         That of the text file. A semicolon suggests that commas are decimal marks.
+    origins : ndarray of shape (n_rows,), optional
+        Where the rows came from several files, each one's file and unit, as in ``scores.csv, line``.
     """
 
     path: str
@@ -48,6 +50,7 @@ class Table:
     places: np.ndarray
     unit: str = "line"
     delimiter: str = ","
+    origins: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.places)
@@ -57,21 +60,39 @@ class Table:
         return self.data.column_names
 
     def take(self, rows: np.ndarray) -> Self:
-        return replace(self, data=self.data.take(rows), places=self.places[rows])
+        origins = None if self.origins is None else self.origins[rows]
+        return replace(self, data=self.data.take(rows), places=self.places[rows], origins=origins)
 
     @classmethod
-    def join(cls, parts: list[Self]) -> Self:
-        """The rows of all the parts, in order."""
+    def join(cls, parts: list[Self], path: str | None = None) -> Self:
+        """The rows of all the parts, in order, as the table at ``path``. Each row keeps its place."""
+        first = parts[0]
+        path = path or first.path
+        for part in parts:
+            if part.names != first.names:
+                raise InputError(f"{part.path} has other columns than {first.path}. Give them the same.")
         tables = [part.data for part in parts]
-        if len({table.schema for table in tables}) == 1:
-            data = pa.concat_tables(tables)
-        else:
-            data = pa.concat_tables(tables, promote_options="permissive")
-        return replace(parts[0], data=data, places=np.concatenate([part.places for part in parts]))
+        is_alike = all(table.schema == first.data.schema for table in tables)
+        try:
+            data = pa.concat_tables(tables, promote_options="none" if is_alike else "permissive")
+        except pa.ArrowException as error:
+            raise InputError(
+                f"The parts of {path} differ in their columns' types ({error}). Write them alike."
+            ) from None
+        origins = None
+        if any(part.path != path or part.origins is not None for part in parts):
+            origins = np.concatenate([part._origins() for part in parts])
+        places = np.concatenate([part.places for part in parts])
+        return replace(first, path=path, data=data, places=places, origins=origins)
+
+    def _origins(self) -> np.ndarray:
+        if self.origins is not None:
+            return self.origins
+        return np.array([f"{self.path}, {self.unit}"], object).repeat(len(self))
 
     def place(self, row: int) -> str:
         """Where a row is, in words: ``scores.csv, line 7``."""
-        return f"{self.path}, {self.unit} {self.places[row]}" if self.unit else self.path
+        return f"{self._origins()[row]} {self.places[row]}" if self.unit else self.path
 
     def has(self, name: str) -> bool:
         return key(name) in self._positions

@@ -1,0 +1,210 @@
+"""Reading a piece of a table's file, in any format, as blocks of rows."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, BinaryIO, TextIO
+
+import pyarrow as pa
+
+from dsfusion_core import InputError
+from dsfusion_jobs.formats.tables.columnar import columnar_format, read_columnar, read_schema
+from dsfusion_jobs.formats.tables.conditions import Condition
+from dsfusion_jobs.formats.tables.dialect import Dialect, check_required, key, sniff
+from dsfusion_jobs.formats.tables.json_lines import is_json_lines, parse_json_lines
+from dsfusion_jobs.formats.tables.listing import Part
+from dsfusion_jobs.formats.tables.parsing import parse
+from dsfusion_jobs.formats.tables.splitting import Piece
+from dsfusion_jobs.formats.tables.table import Table
+from dsfusion_jobs.formats.tables.text import open_whole, read_head, read_whole_lines
+from dsfusion_jobs.storage.files import FileSystem
+
+# Bounds on the memory of a block. Both chosen by hand.
+_BLOCK_CHARACTERS = 4 << 20
+_LONGEST_QUOTE_LINES = 1_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to read a table's files.
+
+    Attributes
+    ----------
+    required : tuple of str
+        The columns that each file must have, or get from its folders.
+    header : bool
+        Whether delimited text has a header. If not, its columns are called 1, 2, 3 and so on.
+    condition : Condition or None
+        What a row must meet to be kept.
+    used : tuple of str
+        If given, the only columns that the caller will look at. Others may be left out.
+    names : tuple of str
+        The table's columns. A file that has them in another order or spelling is brought into line, and a
+        block of JSON Lines gets those that it lacks.
+    has_parts : bool
+        Whether the table has several files, so that an empty one is no fault.
+    """
+
+    required: tuple[str, ...] = ()
+    header: bool = True
+    condition: Condition | None = None
+    used: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+    has_parts: bool = False
+
+    def required_in(self, part: Part) -> list[str]:
+        """The required columns that the part's folders do not give."""
+        from_folders = set(map(key, part.partition))
+        return [name for name in self.required if key(name) not in from_folders]
+
+    def choose(self, names: list[str]) -> list[str] | None:
+        """Which of these columns to read, or None for all."""
+        if not self.used:
+            return None
+        wanted = set(map(key, [*self.used, *(self.condition.columns if self.condition else ())]))
+        chosen = [name for name in names if key(name) in wanted]
+        # With all the columns at hand, a message can suggest one for a misspelt condition.
+        if self.condition and not set(map(key, self.condition.columns)) <= set(map(key, names)):
+            return None
+        return chosen or None
+
+
+class _Window(io.RawIOBase):
+    """The next ``size`` bytes of a stream."""
+
+    def __init__(self, stream: BinaryIO, size: int) -> None:
+        self._stream = stream
+        self._left = size
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        content = self._stream.read(min(len(buffer), self._left))
+        buffer[: len(content)] = content
+        self._left -= len(content)
+        return len(content)
+
+
+@contextmanager
+def _open_piece(storage: FileSystem, piece: Piece) -> Iterator[TextIO]:
+    path = piece.part.file.path
+    if piece.lines is None:
+        with open_whole(storage, path) as text:
+            yield text
+    else:
+        with storage.open(path) as stream:
+            stream.seek(piece.lines.start)
+            yield io.TextIOWrapper(io.BufferedReader(_Window(stream, piece.size)), piece.lines.encoding)
+
+
+def _read_rows(text: TextIO) -> str:
+    """About a block of whole lines, and more if those end inside a quoted cell."""
+    lines = [read_whole_lines(text, _BLOCK_CHARACTERS)]
+    quotes = lines[0].count('"')
+    while quotes % 2 == 1 and len(lines) <= _LONGEST_QUOTE_LINES:
+        lines.append(text.readline())
+        quotes += lines[-1].count('"')
+    return "".join(lines)
+
+
+def _dialect(storage: FileSystem, part: Part, request: Request) -> Dialect | None:
+    """That of a delimited file. None if it is an empty part."""
+    path = part.file.path
+    head = read_head(storage, path)
+    if request.has_parts and not head.strip():
+        return None
+    if head.lstrip().startswith(('{"', '[{"')):
+        raise InputError(
+            f"{path} looks like JSON. If it has one object on each line, end its name in .jsonl."
+        )
+    return sniff(head, path, request.required_in(part), request.header)
+
+
+def _delimited_blocks(storage: FileSystem, piece: Piece, request: Request) -> Iterator[Table]:
+    path = piece.part.file.path
+    dialect = _dialect(storage, piece.part, request)
+    if dialect is None:
+        return
+    with _open_piece(storage, piece) as text:
+        line = piece.lines.first_line if piece.lines else 1
+        while line <= dialect.lines_before_data and text.readline():
+            line += 1
+        rows = _read_rows(text)
+        yield parse(rows, dialect, path, line)  # even if there are none, so that the columns are known
+        line += rows.count("\n")
+        while rows := _read_rows(text):
+            yield parse(rows, dialect, path, line)
+            line += rows.count("\n")
+
+
+def _json_blocks(storage: FileSystem, piece: Piece) -> Iterator[Table]:
+    with _open_piece(storage, piece) as text:
+        line = piece.lines.first_line if piece.lines else 1
+        while rows := read_whole_lines(text, _BLOCK_CHARACTERS):
+            yield parse_json_lines(rows, piece.part.file.path, line)
+            line += rows.count("\n")
+
+
+def json_keys(storage: FileSystem, piece: Piece) -> list[str]:
+    """The keys in a piece of JSON Lines, in the order that they first appear. Writers leave out a null's key."""
+    return list(dict.fromkeys(name for block in _json_blocks(storage, piece) for name in block.names))
+
+
+def header_of(storage: FileSystem, part: Part, request: Request) -> list[str]:
+    """A file's own columns, from its first lines or its footer. An empty part has none."""
+    path = part.file.path
+    if is_json_lines(path):
+        return parse_json_lines(read_head(storage, path), path, 1).names
+    if kind := columnar_format(storage, path):
+        return read_schema(storage, path, kind).names
+    dialect = _dialect(storage, part, request)
+    return [name for name in dialect.names if name] if dialect else []
+
+
+def _with_columns(table: Table, values: dict[str, str | None]) -> Table:
+    """With these columns at the end, each of one value, in place of any that have their names."""
+    replaced = set(map(key, values))
+    kept = [position for position, name in enumerate(table.names) if key(name) not in replaced]
+    columns = [table.data.column(position) for position in kept]
+    columns += [pa.repeat(pa.scalar(value, pa.string()), len(table)) for value in values.values()]
+    names = [*(table.names[position] for position in kept), *values]
+    return replace(table, data=pa.table(columns, names=names))
+
+
+def _in_line_with(table: Table, names: tuple[str, ...]) -> Table:
+    """With its columns in the order and spelling of ``names``, if they are the same columns."""
+    positions = {key(name): position for position, name in enumerate(table.names)}
+    keys = [key(name) for name in names]
+    if len(positions) < len(table.names) or sorted(positions) != sorted(keys):
+        return table
+    data = table.data.select([positions[name] for name in keys]).rename_columns(list(names))
+    return replace(table, data=data)
+
+
+def read_piece(storage: FileSystem, piece: Piece, request: Request) -> Iterator[Table]:
+    """The piece's rows that meet the condition, with the columns of its folders. A block may be empty."""
+    path = piece.part.file.path
+    is_json = is_json_lines(path)
+    if is_json:
+        blocks = _json_blocks(storage, piece)
+    elif kind := columnar_format(storage, path):
+
+        def choose(names: list[str]) -> list[str] | None:
+            check_required(path, names, request.required_in(piece.part))
+            return request.choose(names)
+
+        blocks = read_columnar(storage, path, kind, piece.share, choose)
+    else:
+        blocks = _delimited_blocks(storage, piece, request)
+
+    for block in blocks:
+        table = block
+        if is_json:
+            table = _with_columns(table, {name: None for name in request.names if not block.has(name)})
+        if request.names:
+            table = _in_line_with(table, request.names)
+        if piece.part.partition:
+            table = _with_columns(table, dict(piece.part.partition))
+        yield request.condition.filter(table) if request.condition else table
