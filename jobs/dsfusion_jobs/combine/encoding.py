@@ -41,7 +41,7 @@ class FocalEncoding:
         """``*`` packed, of shape (n_words,)."""
         return self.frame.pack([self.whole_mask])[0]
 
-    def encode(self, focal: pa.ChunkedArray) -> np.ndarray:
+    def encode(self, focal: pa.Array | pa.ChunkedArray) -> np.ndarray:
         """The sets packed, of shape (n_rows, n_words)."""
         coded = pc.dictionary_encode(flat(focal))
         names = coded.dictionary.to_pylist()

@@ -1,15 +1,16 @@
 """The checks on evidence that need only one row. They are made while its line in the file is still known."""
 
-from typing import NoReturn
+from dataclasses import dataclass
+from typing import ClassVar, NoReturn, Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dsfusion_core.belief.frames import EMPTY, MOST_LABELS, WHOLE, Frame, split_focal
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.foundation.seeds import stable_hash
-from dsfusion_jobs.combine.schemas import EVIDENCE, TaggedBlock
+from dsfusion_jobs.combine.schemas import TaggedBlock
+from dsfusion_jobs.formats.tables.coded import CodedText
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import hash_text
 
@@ -21,24 +22,93 @@ def _labels(focal: str) -> set[str]:
     return set(split_focal(focal))
 
 
-def labels_seen(evidence: pa.Table) -> set[str]:
-    """The labels, or enough of them to show that there are too many."""
-    seen: set[str] = set()
-    for focal in pc.unique(evidence["focal"]).to_pylist():
-        seen |= _labels(focal)
-        if len(seen) > MOST_LABELS:
-            break
-    return seen
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A block of checked rows. Its text is coded, since the cost of a fusion is mostly that of moving its rows.
+
+    ``reliability`` is NaN where none is given, and None if no row gives one.
+    """
+
+    kind: ClassVar[str] = "evidence"
+
+    item: CodedText
+    source: CodedText
+    batch: CodedText
+    focal: CodedText
+    mass: np.ndarray
+    reliability: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    def __getitem__(self, rows: np.ndarray) -> Self:
+        """These rows, with the same codes."""
+        item, source, batch, focal = (column[rows] for column in self._text)
+        reliability = None if self.reliability is None else self.reliability[rows]
+        return type(self)(item, source, batch, focal, self.mass[rows], reliability)
+
+    @property
+    def _text(self) -> tuple[CodedText, CodedText, CodedText, CodedText]:
+        return self.item, self.source, self.batch, self.focal
+
+    @classmethod
+    def empty(cls) -> Self:
+        """No rows."""
+        nothing = CodedText(np.empty(0, np.uint8), pa.array([], pa.string()))
+        return cls(nothing, nothing, nothing, nothing, np.empty(0), None)
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        """The rows of all the parts, with codes that compare as their text does."""
+        item, source, batch, focal = map(CodedText.join, zip(*(part._text for part in parts), strict=True))
+        reliability = None
+        if any(part.reliability is not None for part in parts):
+            reliability = np.concatenate(
+                [
+                    np.full(len(part), np.nan) if part.reliability is None else part.reliability
+                    for part in parts
+                ]
+            )
+        return cls(item, source, batch, focal, np.concatenate([part.mass for part in parts]), reliability)
+
+    def lightened(self) -> Self:
+        """Fit to be sent elsewhere."""
+        item, source, batch, focal = (column.lightened() for column in self._text)
+        return type(self)(item, source, batch, focal, self.mass, self.reliability)
+
+    def keys(self) -> np.ndarray:
+        """For each row, the hash of its source and batch by which a ledger knows it."""
+        seeds = np.array([stable_hash(batch) for batch in self.batch.values.to_pylist()], np.int64)
+        if len(seeds) == 1:
+            return hash_text(self.source.values, seeds[0])[self.source.codes]
+        return hash_text(self.source.decoded(), seeds[self.batch.codes])
+
+    def labels(self) -> set[str]:
+        """The labels, or enough of them to show that there are too many."""
+        seen: set[str] = set()
+        for focal in self.focal.values.to_pylist():
+            seen |= _labels(focal)
+            if len(seen) > MOST_LABELS:
+                break
+        return seen
 
 
-def clean_rows(table: Table, frame: Frame | None, batch: str) -> TaggedBlock:
-    """The checked rows, in the schema ``EVIDENCE``. With no frame, any label is allowed."""
-    columns = {"item": table.strings("item"), "source": table.strings("source")}
-    columns["mass"] = _masses(table)
-    columns["reliability"] = _reliabilities(table)
-    columns["focal"] = _focal_sets(table, frame)
-    columns["key"] = hash_text(columns["source"], stable_hash(batch))
-    return TaggedBlock("evidence", pa.table(columns, schema=EVIDENCE))
+Block = Evidence | TaggedBlock
+"""Evidence, or rows of a saved state. They travel through one shuffle together."""
+
+
+def clean_rows(
+    table: Table, frame: Frame | None, batch: str = "", batch_column: str | None = None
+) -> Evidence:
+    """The checked rows. With no frame, any label is allowed. A ``batch_column`` names each row's own batch."""
+    return Evidence(
+        item=table.coded("item"),
+        source=table.coded("source"),
+        batch=table.coded(batch_column) if batch_column else CodedText.constant(batch, len(table)),
+        mass=_masses(table),
+        reliability=_reliabilities(table),
+        focal=_focal_sets(table, frame),
+    )
 
 
 def _refuse(table: Table, row: int, fault: str) -> NoReturn:
@@ -57,30 +127,29 @@ def _masses(table: Table) -> np.ndarray:
     return masses
 
 
-def _reliabilities(table: Table) -> np.ndarray:
-    """NaN where none is given."""
+def _reliabilities(table: Table) -> np.ndarray | None:
     if not table.has("reliability"):
-        return np.full(len(table.data), np.nan)
+        return None
     reliabilities = table.numbers("reliability")
     wrong = (reliabilities < 0) | (reliabilities > 1)
     if wrong.any():
         row = int(wrong.argmax())
         _refuse(table, row, f"the reliability is {reliabilities[row]:g}. Give a number from 0 to 1.")
-    return reliabilities
+    return None if np.isnan(reliabilities).all() else reliabilities
 
 
-def _focal_sets(table: Table, frame: Frame | None) -> pa.Array:
+def _focal_sets(table: Table, frame: Frame | None) -> CodedText:
     """Each set in one spelling, with its labels sorted. Each different text is looked at once."""
     allowed = None if frame is None else set(frame.labels)
-    coded = pc.dictionary_encode(table.strings("focal", allow_empty=True))
+    coded = table.coded("focal", allow_empty=True)
     spellings = []
-    for code, focal in enumerate(coded.dictionary.to_pylist()):
+    for code, focal in enumerate(coded.values.to_pylist()):
         labels = _labels(focal)
         fault = _fault_in(focal, labels, allowed)
         if fault:
-            _refuse(table, pc.index(coded.indices, code).as_py(), fault)
+            _refuse(table, int(np.argmax(coded.codes == code)), fault)
         spellings.append("|".join(sorted(labels)) if labels else focal)
-    return pa.array(spellings, pa.string()).take(coded.indices)
+    return CodedText(coded.codes, pa.array(spellings, pa.string()))
 
 
 def _fault_in(focal: str, labels: set[str], allowed: set[str] | None) -> str | None:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from operator import add
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark import RDD
@@ -17,10 +18,10 @@ from dsfusion_core.belief import RULES, Rule
 from dsfusion_core.belief.frames import MOST_LABELS, Frame
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_jobs.combine.encoding import FocalEncoding
-from dsfusion_jobs.combine.evidence import labels_seen
+from dsfusion_jobs.combine.evidence import Block, Evidence
 from dsfusion_jobs.combine.options import FusionOptions
 from dsfusion_jobs.combine.partitions import FusionPlan, PartitionResult
-from dsfusion_jobs.combine.schemas import SOURCES, TaggedBlock
+from dsfusion_jobs.combine.schemas import SOURCES
 from dsfusion_jobs.runtime.blocks import hash_text, split_by
 from dsfusion_jobs.runtime.tasks import by_number, map_capped, on_disk, partition_count
 
@@ -60,7 +61,7 @@ class Fusion:
         return self.partition_results.map(lambda result: result.tables[name])
 
 
-def fuse(blocks: "RDD[TaggedBlock]", options: FusionOptions, least_partitions: int | None) -> Fusion:
+def fuse(blocks: "RDD[Block]", options: FusionOptions, least_partitions: int | None) -> Fusion:
     """Fuse the evidence, and any saved state among the blocks. The work is done at once."""
     context = blocks.context
 
@@ -76,14 +77,14 @@ def fuse(blocks: "RDD[TaggedBlock]", options: FusionOptions, least_partitions: i
     plan = FusionPlan(options, FocalEncoding(frame, options.rule), partitions, spread_items)
 
     # Shuffle, and reduce the partial states of the spread items.
-    groups = by_number(blocks.flatMap(plan.route), partitions)
+    groups = by_number(blocks.mapPartitions(plan.route), partitions)
     spread_states = []
     if len(spread_items) > 0:
         spread_states.append(map_capped(groups, plan.spread_states).treeReduce(plan.merge))
     broadcast = context.broadcast(spread_states)
 
     # Each partition fuses its other items, and decides.
-    def conclude(numbered_groups: Iterable[tuple[int, list[TaggedBlock]]]) -> Iterator[PartitionResult]:
+    def conclude(numbered_groups: Iterable[tuple[int, list[Block]]]) -> Iterator[PartitionResult]:
         for partition, own_blocks in numbered_groups:
             yield plan.conclude(partition, own_blocks, broadcast.value)
 
@@ -104,15 +105,19 @@ class _EvidenceCensus:
     large_items: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def of(cls, block: TaggedBlock) -> "_EvidenceCensus":
-        item_rows = pc.value_counts(block.table["item"])
-        large = item_rows.filter(pc.greater_equal(item_rows.field("counts"), _LARGE_ITEM_ROWS))
-        labels = labels_seen(block.table) if block.kind == "evidence" else set()
-        return cls(
-            rows=Counter({block.kind: len(block.table)}),
-            labels=frozenset(labels),
-            large_items=Counter({row["values"]: row["counts"] for row in large.to_pylist()}),
-        )
+    def of(cls, block: Block) -> "_EvidenceCensus":
+        if isinstance(block, Evidence):
+            items = block.item.values
+            item_rows = np.bincount(block.item.codes)
+            labels = block.labels()
+        else:
+            items, counts = pc.value_counts(block.table["item"]).flatten()
+            item_rows = counts.to_numpy()
+            labels = set()
+        large_items: Counter[str] = Counter()
+        for code in np.flatnonzero(item_rows >= _LARGE_ITEM_ROWS).tolist():
+            large_items[items[code].as_py()] += int(item_rows[code])
+        return cls(Counter({block.kind: len(block)}), frozenset(labels), large_items)
 
     def __add__(self, other: "_EvidenceCensus") -> "_EvidenceCensus":
         labels = sorted(self.labels | other.labels)[

@@ -66,11 +66,16 @@ class ItemStates:
 
     @classmethod
     def of(cls, statements: Statements, encoding: FocalEncoding) -> Self:
-        """One entry for each statement."""
-        items = flat(statements.identities["item"])
-        with name_item_on_error(items):
+        """One entry for each item that the statements speak of."""
+        names = statements.heads.item
+        codes, counts = np.unique(names.codes, return_counts=True)
+        items = names.values.take(codes)
+        with name_item_on_error(names.decoded()):
             states = as_states(encoding.rule, statements.masses, encoding.whole_bits)
-        return cls(items, states, sums=statements.masses, counts=np.ones(len(items), np.int64))
+        with name_item_on_error(items):
+            states = merge_states(encoding.rule, states, starts_of(counts))
+            sums = fold(ADD, statements.masses, starts_of(counts))
+        return cls(items, states, sums, counts)
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
@@ -84,6 +89,8 @@ class ItemStates:
 
     def keep(self, wanted: np.ndarray) -> Self:
         """Only the entries where ``wanted`` is true."""
+        if wanted.all():
+            return self
         entries = np.flatnonzero(wanted)
         return type(self)(
             items=self.items.take(entries),
@@ -95,6 +102,8 @@ class ItemStates:
     def merged(self, rule: str) -> Self:
         """With one entry for each item."""
         groups = _group_by_item(self.items)
+        if len(groups.items) == len(self.items):
+            return self
         with name_item_on_error(groups.items):
             states = merge_states(rule, self.states.take(groups.order), groups.starts)
             sums = fold(ADD, self.sums.take(groups.order), groups.starts)

@@ -2,15 +2,18 @@
 
 from functools import partial
 
+from pyspark import RDD
+
+from dsfusion_core import InputError
 from dsfusion_core.belief.frames import Frame, split_focal
-from dsfusion_jobs.combine.evidence import clean_rows
+from dsfusion_jobs.combine.evidence import Block, clean_rows
 from dsfusion_jobs.combine.fusion import Fusion, fuse
 from dsfusion_jobs.combine.options import FusionOptions
 from dsfusion_jobs.combine.report import MOST_DISAGREEING_FIRST, report
 from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED_COLUMNS, SOURCES, USED_COLUMNS
 from dsfusion_jobs.combine.settings import Settings
 from dsfusion_jobs.combine.state import StateUpdate, updating_state
-from dsfusion_jobs.inputs.tables import described, read_spread
+from dsfusion_jobs.inputs.tables import described, partition_values, read_spread
 from dsfusion_jobs.runtime.run import Run
 
 TABLES = ("fused", "decisions", "sources")
@@ -31,10 +34,7 @@ def run(run: Run, settings: Settings) -> None:
         )
 
         with run.step("fuse", "Reading and fusing the evidence"):
-            tables = read_spread(
-                run, settings.evidence, REQUIRED_COLUMNS, where=settings.where, used=USED_COLUMNS
-            )
-            blocks = run.keep(tables.map(partial(clean_rows, frame=frame, batch=settings.batch)))
+            blocks = run.keep(_read_evidence(run, settings, frame))
             if state:
                 blocks = run.spark.sparkContext.union([blocks, *state.read_blocks()])
             fusion = fuse(blocks, options, settings.partitions)
@@ -47,6 +47,33 @@ def run(run: Run, settings: Settings) -> None:
             if state:
                 state.check_read_whole(fusion)
                 state.save(fusion, settings.rule, frame_is_fixed=frame is not None)
+
+
+def _read_evidence(run: Run, settings: Settings, frame: Frame | None) -> "RDD[Block]":
+    if settings.batch and settings.state:
+        _check_one_batch(run, settings)
+    batch_columns = [settings.batch_column] if settings.batch_column else []
+    tables = read_spread(
+        run,
+        settings.evidence,
+        [*REQUIRED_COLUMNS, *batch_columns],
+        where=settings.where,
+        used=[*USED_COLUMNS, *batch_columns],
+    )
+    return tables.map(
+        partial(clean_rows, frame=frame, batch=settings.batch, batch_column=settings.batch_column)
+    )
+
+
+def _check_one_batch(run: Run, settings: Settings) -> None:
+    """Refuse to count several partitions under the name of one: the state would take the others as new."""
+    for column, values in partition_values(run.storage, settings.evidence, settings.where).items():
+        others = values - {settings.batch}
+        if settings.batch in values and others:
+            raise InputError(
+                f"--batch {settings.batch} would also count the partition {column}={min(others)} as new. "
+                f"Pass --batch-column {column} instead."
+            )
 
 
 def _fixed_frame(given: list[str] | None, state: StateUpdate | None) -> Frame | None:

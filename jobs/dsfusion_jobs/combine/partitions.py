@@ -13,12 +13,17 @@ import pyarrow.compute as pc
 
 from dsfusion_core.belief.disagreement import disagreement
 from dsfusion_jobs.combine.encoding import FocalEncoding
+from dsfusion_jobs.combine.evidence import Block, Evidence
 from dsfusion_jobs.combine.item_states import ItemStates
 from dsfusion_jobs.combine.options import FusionOptions
 from dsfusion_jobs.combine.results import result_tables
-from dsfusion_jobs.combine.schemas import INPUT_SCHEMAS, LEDGER, TaggedBlock
+from dsfusion_jobs.combine.schemas import LEDGER, STATE, TaggedBlock
 from dsfusion_jobs.combine.statements import Statements, not_yet_counted, to_statements
-from dsfusion_jobs.runtime.blocks import hash_text, split_by
+from dsfusion_jobs.runtime.blocks import hash_text, rows_by_place, split_by
+
+# Blocks are joined before they are split, since each fragment has a cost of its own. Both chosen by hand.
+_FRAGMENT_ROWS = 10_000
+_MOST_JOINED_ROWS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -32,10 +37,10 @@ class PartitionResult:
 
 @dataclass(frozen=True)
 class _PartitionInput:
-    """A partition's rows, checked. ``states`` has the saved states, and an entry for each new statement."""
+    """A partition's rows, checked."""
 
     new_statements: Statements
-    states: ItemStates
+    saved: ItemStates
     ledger: pa.Table
     repeats: int
 
@@ -49,47 +54,53 @@ class FusionPlan:
     partitions: int
     spread_items: pa.Array
 
-    def route(self, block: TaggedBlock) -> Iterator[tuple[int, TaggedBlock]]:
-        """Split a block by partition. A statement and its row of the ledger always meet."""
-        items = block.table["item"]
-        if block.kind == "state":
-            targets = self._home(items)
-        else:
-            salt = np.where(self._is_spread(items), block.table["key"].to_numpy(), 0)
-            targets = hash_text(items, salt) % self.partitions
-        for partition, rows in split_by(block.table, targets):
-            yield partition, TaggedBlock(block.kind, rows)
+    def route(self, blocks: Iterable[Block]) -> Iterator[tuple[int, Block]]:
+        """Split a task's blocks by partition. A statement and its row of the ledger always meet."""
+        least_rows = min(_FRAGMENT_ROWS * self.partitions, _MOST_JOINED_ROWS)
+        waiting: list[Evidence] = []
+        for block in blocks:
+            if isinstance(block, TaggedBlock):
+                yield from self._route_saved(block)
+                continue
+            waiting.append(block)
+            if sum(map(len, waiting)) >= least_rows:
+                yield from self._route_evidence(waiting)
+                waiting = []
+        if waiting:
+            yield from self._route_evidence(waiting)
 
         # A spread item's home must run, even if none of its sources falls there.
         for partition in set(self._home(self.spread_items).tolist()):
-            yield partition, TaggedBlock(block.kind, INPUT_SCHEMAS[block.kind].empty_table())
+            yield partition, Evidence.empty()
 
-    def spread_states(self, groups: Iterable[tuple[int, list[TaggedBlock]]]) -> Iterator[ItemStates]:
+    def spread_states(self, groups: Iterable[tuple[int, list[Block]]]) -> Iterator[ItemStates]:
         """The map before the ``treeReduce``: each partition's partial states of the spread items."""
         for _, blocks in groups:
-            yield self._read(blocks, spread_only=True).states.merged(self.options.rule)
+            given = self._read([self._spread_rows(block) for block in blocks])
+            yield self.merge(given.saved, ItemStates.of(given.new_statements, self.encoding))
 
     def merge(self, left: ItemStates, right: ItemStates) -> ItemStates:
         """The operator of the ``treeReduce``."""
         return ItemStates.join([left, right]).merged(self.options.rule)
 
-    def conclude(
-        self, partition: int, blocks: list[TaggedBlock], spread: list[ItemStates]
-    ) -> PartitionResult:
+    def conclude(self, partition: int, blocks: list[Block], spread: list[ItemStates]) -> PartitionResult:
         """Fuse and decide a partition's items. ``spread`` holds the result of the ``treeReduce``, if any."""
         options = self.options
-        given = self._read(blocks, spread_only=False)
-        local = given.states.keep(~self._is_spread(given.states.items)).merged(options.rule)
+        given = self._read(blocks)
+        new = given.new_statements
+        local = self.merge(
+            given.saved.keep(~self._is_spread(given.saved.items)),
+            ItemStates.of(new.keep(~self._rows_are_spread(new.heads)), self.encoding),
+        )
         complete = ItemStates.join([local, *spread])
         at_home = complete.keep(self._home(complete.items) == partition)
 
         tables = result_tables(at_home, self.encoding, options.decision, options.abstain_below)
-        tables["sources"] = _disagreement_sums(given.new_statements, complete)
+        tables["sources"] = _disagreement_sums(new, complete)
         if options.saves_state:
-            new_entries = given.new_statements.identities.select(LEDGER.names)
             tables["state"] = at_home.to_table(self.encoding)
-            tables["ledger"] = pa.concat_tables([given.ledger, new_entries])
-        return PartitionResult(tables, len(given.new_statements), given.repeats)
+            tables["ledger"] = pa.concat_tables([given.ledger, new.ledger_rows()])
+        return PartitionResult(tables, len(new), given.repeats)
 
     def _home(self, items: pa.Array | pa.ChunkedArray) -> np.ndarray:
         return hash_text(items) % self.partitions
@@ -97,23 +108,61 @@ class FusionPlan:
     def _is_spread(self, items: pa.Array | pa.ChunkedArray) -> np.ndarray:
         return pc.is_in(items, self.spread_items).to_numpy(zero_copy_only=False)
 
-    def _read(self, blocks: list[TaggedBlock], spread_only: bool) -> _PartitionInput:
-        tables = {}
-        for kind, schema in INPUT_SCHEMAS.items():
-            parts = [block.table for block in blocks if block.kind == kind]
-            table = pa.concat_tables([schema.empty_table(), *parts])
-            tables[kind] = table.filter(self._is_spread(table["item"])) if spread_only else table
+    def _rows_are_spread(self, evidence: Evidence) -> np.ndarray:
+        return self._is_spread(evidence.item.values)[evidence.item.codes]
 
-        statements = to_statements(tables["evidence"], self.encoding, self.options.input_name)
-        new = not_yet_counted(statements, tables["ledger"], self.options.input_name)
-        saved = ItemStates.from_table(tables["state"], self.encoding)
-        states = ItemStates.join([saved, ItemStates.of(new, self.encoding)])
-        return _PartitionInput(new, states, tables["ledger"], repeats=len(statements) - len(new))
+    def _spread_rows(self, block: Block) -> Block:
+        if isinstance(block, Evidence):
+            return block[self._rows_are_spread(block)]
+        return TaggedBlock(block.kind, block.table.filter(self._is_spread(block.table["item"])))
+
+    def _route_evidence(self, blocks: list[Evidence]) -> Iterator[tuple[int, Evidence]]:
+        evidence = blocks[0] if len(blocks) == 1 else Evidence.join(blocks)
+        targets = self._home(evidence.item.values)[evidence.item.codes]
+        if len(self.spread_items) > 0:
+            is_spread = self._rows_are_spread(evidence)
+            spread = evidence[is_spread]
+            targets[is_spread] = hash_text(spread.item.decoded(), spread.keys()) % self.partitions
+        for partition, rows in rows_by_place(targets):
+            yield partition, evidence[rows].lightened()
+
+    def _route_saved(self, block: TaggedBlock) -> Iterator[tuple[int, TaggedBlock]]:
+        items = block.table["item"]
+        salt = (
+            np.where(self._is_spread(items), block.table["key"].to_numpy(), 0)
+            if block.kind == "ledger"
+            else 0
+        )
+        for partition, rows in split_by(block.table, hash_text(items, salt) % self.partitions):
+            yield partition, TaggedBlock(block.kind, rows)
+
+    def _read(self, blocks: list[Block]) -> _PartitionInput:
+        def saved_table(kind: str, schema: pa.Schema) -> pa.Table:
+            parts = [block.table for block in blocks if isinstance(block, TaggedBlock) and block.kind == kind]
+            return pa.concat_tables([schema.empty_table(), *parts])
+
+        options = self.options
+        evidence = [block for block in blocks if isinstance(block, Evidence)]
+        statements = to_statements(evidence, self.encoding, options.input_name, options.saves_state)
+        ledger = saved_table("ledger", LEDGER)
+        new = not_yet_counted(statements, ledger, options.input_name)
+        saved = ItemStates.from_table(saved_table("state", STATE), self.encoding)
+        return _PartitionInput(new, saved, ledger, repeats=len(statements) - len(new))
 
 
 def _disagreement_sums(statements: Statements, states: ItemStates) -> pa.Table:
     """For each source, ``score_sum`` and ``score_count`` of its disagreement on these statements."""
-    items = pc.index_in(statements.identities["item"], states.items).to_numpy()
-    scores = disagreement(statements.masses, items, states.sums, states.counts)
-    table = pa.table({"source": statements.identities["source"], "score": pa.array(scores, from_pandas=True)})
-    return table.group_by("source", use_threads=False).aggregate([("score", "sum"), ("score", "count")])
+    item, source = statements.heads.item, statements.heads.source
+    positions = pc.index_in(item.values, states.items).take(item.codes).to_numpy()
+    scores = disagreement(statements.masses, positions, states.sums, states.counts)
+    is_scored = ~np.isnan(scores)
+    present = np.unique(source.codes)
+    sums = np.bincount(source.codes[is_scored], scores[is_scored], len(source.values))[present]
+    counts = np.bincount(source.codes[is_scored], minlength=len(source.values))[present]
+    return pa.table(
+        {
+            "source": source.values.take(present),
+            "score_sum": pa.array(sums, pa.float64(), mask=counts == 0),
+            "score_count": counts,
+        }
+    )

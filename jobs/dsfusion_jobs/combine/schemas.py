@@ -1,22 +1,11 @@
 """The tables that ``combine`` reads, passes between executors and writes."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import pyarrow as pa
 
 REQUIRED_COLUMNS = ("item", "source", "focal", "mass")
 USED_COLUMNS = (*REQUIRED_COLUMNS, "reliability")
-
-EVIDENCE = pa.schema(
-    {
-        "item": pa.string(),
-        "source": pa.string(),
-        "focal": pa.string(),
-        "mass": pa.float64(),
-        "reliability": pa.float64(),  # NaN if not given
-        "key": pa.int64(),  # a hash of the source and the batch
-    }
-)
 
 # The two tables of a saved state. They are a stored format, which docs/combine.md describes.
 LEDGER = pa.schema({"item": pa.string(), "key": pa.int64(), "digest": pa.int64()})
@@ -49,11 +38,13 @@ DECISIONS = pa.schema(
 )
 SOURCES = pa.schema({"source": pa.string(), "items": pa.int64(), "disagreement": pa.float64()})
 
-INPUT_SCHEMAS = {"evidence": EVIDENCE, "ledger": LEDGER, "state": STATE}
 
-
-class TaggedBlock(NamedTuple):
-    """Rows of one of the ``INPUT_SCHEMAS``. The three kinds travel through one shuffle together."""
+@dataclass(frozen=True)
+class TaggedBlock:
+    """Rows of a saved state. ``kind`` names their table: "state" or "ledger"."""
 
     kind: str
     table: pa.Table
+
+    def __len__(self) -> int:
+        return len(self.table)

@@ -1,8 +1,8 @@
 """The settings of ``combine``."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dsfusion_jobs.inputs.tables import WHERE_HELP
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
@@ -39,3 +39,12 @@ class Settings(JobSettings):
     batch: str = Field(
         "", description="A name, such as a date, that makes this run's sources new to the state."
     )
+    batch_column: str | None = Field(
+        None, min_length=1, description="A column, such as day, that gives each row's batch."
+    )
+
+    @model_validator(mode="after")
+    def _one_way_to_name_batches(self) -> Self:
+        if self.batch and self.batch_column:
+            raise ValueError("--batch and --batch-column both name the batch. Give one of them")
+        return self

@@ -8,10 +8,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from dsfusion_core.belief.frames import Frame
-from dsfusion_jobs.combine.evidence import clean_rows
+from dsfusion_jobs.combine.evidence import Block, clean_rows
 from dsfusion_jobs.combine.fusion import fuse
 from dsfusion_jobs.combine.options import FusionOptions
-from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED_COLUMNS, SOURCES, TaggedBlock
+from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED_COLUMNS, SOURCES
 from dsfusion_jobs.formats.tables.dialect import check_required
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import from_frame, to_frame
@@ -109,9 +109,9 @@ def combine_evidence(
     spark = evidence.sparkSession
     check_executors(spark)
 
-    def clean(block: pa.Table) -> TaggedBlock:
+    def clean(block: pa.Table) -> Block:
         table = Table("evidence", block, np.arange(len(block)), unit="")
-        return clean_rows(table, fixed_frame, batch="")
+        return clean_rows(table, fixed_frame)
 
     blocks = on_disk(from_frame(evidence).map(clean))
     try:

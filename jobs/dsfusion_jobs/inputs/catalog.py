@@ -10,10 +10,10 @@ from pyspark.errors import AnalysisException
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.tables.dialect import check_required, key
-from dsfusion_jobs.formats.tables.listing import CATALOG_PREFIX
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import from_frame
 from dsfusion_jobs.runtime.run import Run
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX
 
 
 def _cause(error: AnalysisException) -> str:

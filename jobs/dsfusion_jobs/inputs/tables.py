@@ -7,15 +7,16 @@ from itertools import islice
 from pyspark import RDD
 
 from dsfusion_jobs.formats.tables.conditions import Condition
-from dsfusion_jobs.formats.tables.listing import CATALOG_PREFIX, Part, list_parts
+from dsfusion_jobs.formats.tables.listing import Part, list_parts
 from dsfusion_jobs.formats.tables.pieces import Request, json_keys, read_piece
-from dsfusion_jobs.formats.tables.reader import table_files, with_names
+from dsfusion_jobs.formats.tables.reader import with_names
 from dsfusion_jobs.formats.tables.splitting import Piece, Survey, cut, shares_of, survey
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.catalog import read_catalog_table
 from dsfusion_jobs.runtime.fetch import read_on_executors
 from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.storage.files import File, FileSystem
+from dsfusion_jobs.storage.files import FileSystem
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX
 
 WHERE_HELP = "Use only the rows that meet this SQL condition, such as \"day >= '2026-01-01'\"."
 
@@ -25,9 +26,15 @@ _MOST_PIECE_BYTES = 64 << 20
 _OPENING_BYTES = 256 << 10  # opening a file counts as reading this much
 
 
-def watched_files(storage: FileSystem, path: str, where: str | None = None) -> list[File] | None:
-    """The files whose change would change a table. None for a catalog table, which may change without them."""
-    return None if path.startswith(CATALOG_PREFIX) else table_files(storage, path, where)
+def partition_values(storage: FileSystem, paths: Sequence[str], where: str | None) -> dict[str, set[str]]:
+    """For each column that folders give these tables, its values in the partitions that ``where`` leaves."""
+    values: dict[str, set[str]] = {}
+    for path in paths:
+        if not path.startswith(CATALOG_PREFIX):
+            for part in list_parts(storage, path, Condition(where) if where else None):
+                for column, value in part.partition.items():
+                    values.setdefault(column, set()).add(value)
+    return values
 
 
 def described(path: str, where: str | None) -> str:

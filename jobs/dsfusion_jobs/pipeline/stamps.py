@@ -7,14 +7,20 @@ those that a manifest names.
 
 import hashlib
 import json
+import uuid
 from functools import partial
 
 from dsfusion_core import __version__
+from dsfusion_jobs.formats.tables.listing import is_glob
+from dsfusion_jobs.formats.tables.reader import table_files
 from dsfusion_jobs.runtime.run import MISSING_SIZE, SCRATCH_FOLDER, Run, qualified_input
 from dsfusion_jobs.runtime.settings import JobSettings
 from dsfusion_jobs.storage.files import File, Storage
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX
 
 _STAMP = "inputs.json"
+# The settings that --where applies to. A change in a partition that it rules out is no reason to run again.
+_FILTERED_INPUTS = ("evidence", "table")
 
 
 def _as_row(file: File) -> tuple[str, int, int]:
@@ -31,8 +37,13 @@ def step_signature(storage: Storage, job: str, settings: JobSettings) -> str:
     """A hash of the job, its settings, and the names, sizes and times of the files at its inputs."""
     settings = settings.with_inputs(partial(qualified_input, storage))
     files: list[File] = []
-    for _, path in settings.input_paths():
-        if storage.is_folder(path):
+    for name, path in settings.input_paths():
+        if path.startswith(CATALOG_PREFIX):
+            return uuid.uuid4().hex  # a catalog's table can change with no sign in any file
+        where = getattr(settings, "where", None) if name in _FILTERED_INPUTS else None
+        if where or is_glob(storage, path):
+            files.extend(table_files(storage, path, where))
+        elif storage.is_folder(path):
             files.extend(storage.files_below(path))
         else:
             files.append(storage.file(path))

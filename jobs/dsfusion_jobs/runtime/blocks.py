@@ -71,11 +71,19 @@ def hash_text(column: pa.Array | pa.ChunkedArray, seeds: np.ndarray | int = 0) -
     return _hash_bytes(content, offsets, row_seeds.view(np.uint64)).view(np.int64)
 
 
+def rows_by_place(places: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each place that some row has, and the numbers of its rows. Places are whole numbers from 0."""
+    counts = np.bincount(places)
+    # NumPy sorts narrow integers by their digits, in linear time.
+    order = np.argsort(places.astype(np.min_scalar_type(len(counts))), kind="stable")
+    stops = np.cumsum(counts)
+    for place in np.flatnonzero(counts).tolist():
+        yield place, order[stops[place] - counts[place] : stops[place]]
+
+
 def split_by(table: pa.Table, places: np.ndarray) -> Iterator[tuple[int, pa.Table]]:
     """The rows for each place, copied, since pickling a slice would send the whole table."""
-    order = np.argsort(places, kind="stable")
-    distinct, starts = np.unique(places[order], return_index=True)
-    for place, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=False):
+    for place, rows in rows_by_place(places):
         yield place, table.take(rows)
 
 

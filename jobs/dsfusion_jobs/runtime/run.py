@@ -25,6 +25,7 @@ from dsfusion_jobs.runtime.settings import JobSettings, SettingsT, flag
 from dsfusion_jobs.runtime.tasks import on_disk
 from dsfusion_jobs.storage.files import File, Storage
 from dsfusion_jobs.storage.hadoop import SparkStorage
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX, GLOB_CHARACTER
 from dsfusion_jobs.storage.publishing import RUN, refuse_inputs_inside, staged
 
 SCRATCH_FOLDER = "scratch"
@@ -199,12 +200,19 @@ def _record(run: Run, started: datetime) -> bytes:
 
 
 def qualified_input(storage: Storage, name: str, given: str) -> str:
-    """The qualified path of an input, which must exist. ``name`` is that of its setting."""
+    """The qualified path of an input, which must exist. ``name`` is that of its setting.
+
+    A catalog table and a glob are left for the reader of tables to find.
+    """
+    if given.startswith(CATALOG_PREFIX):
+        return given
     path = storage.qualify(given)
     if storage.exists(path):
         return path
     if storage.exists(f"{path}.hea"):  # a WFDB record goes by its name, with no ending
         return f"{path}.hea"
+    if GLOB_CHARACTER.search(given):
+        return path
     raise InputError(f"{flag(name)}: {path} does not exist. Check the path.")
 
 

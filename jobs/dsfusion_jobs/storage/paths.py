@@ -8,6 +8,9 @@ import re
 
 # The start of a URI, through its authority: s3a://bucket, or hdfs: in hdfs:/data.
 _URI_ROOT = re.compile(r"[a-zA-Z][\w+.-]+://[^/]*|(?:file|viewfs|hdfs):(?=/)")
+# An input that starts with this is a table of Spark's catalog, and no path.
+CATALOG_PREFIX = "table:"
+GLOB_CHARACTER = re.compile(r"[*?\[]")
 _JUNK_NAMES = ("thumbs.db", "desktop.ini", "__macosx", "_success", "_temporary")
 # `hdfs dfs -put` gives a file this ending until it is whole.
 _UPLOAD_ENDING = "._COPYING_"

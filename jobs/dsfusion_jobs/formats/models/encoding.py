@@ -10,8 +10,8 @@ import numpy as np
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.formats.tables.columns import numbers_or_text
 from dsfusion_jobs.formats.tables.dialect import key
-from dsfusion_jobs.formats.tables.listing import CATALOG_PREFIX
 from dsfusion_jobs.formats.tables.table import MISSING, Table
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX
 
 _MOST_CATEGORIES = 20  # a column with more words is taken for free text; chosen by hand
 _NO_WORD = ["", "?"]

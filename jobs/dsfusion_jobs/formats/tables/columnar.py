@@ -67,9 +67,22 @@ def read_schema(storage: FileSystem, path: str, kind: ColumnarFormat) -> pa.Sche
         return pq.ParquetFile(stream).schema_arrow if kind == "Parquet" else _open_orc(stream).schema
 
 
+def _text_columns(schema: pa.Schema, names: list[str]) -> list[str]:
+    text_types = (pa.string(), pa.large_string())
+    return [field.name for field in schema if field.name in names and field.type in text_types]
+
+
 def _parquet_batches(stream: BinaryIO, share: Share, choose: ChooseColumns) -> Iterator[tuple[int, pa.Table]]:
     file = pq.ParquetFile(stream, buffer_size=_READ_BYTES, pre_buffer=False)
     names = choose(file.schema_arrow.names)
+    if names:  # Parquet stores repeated text as codes, and the caller that names its columns works on those
+        file = pq.ParquetFile(
+            stream,
+            metadata=file.metadata,
+            read_dictionary=_text_columns(file.schema_arrow, names),
+            buffer_size=_READ_BYTES,
+            pre_buffer=False,
+        )
     groups = share.groups(file.num_row_groups)
     rows_before = sum(file.metadata.row_group(group).num_rows for group in range(groups.start))
     if file.metadata.num_rows == 0:

@@ -12,11 +12,8 @@ from dsfusion_core import InputError
 from dsfusion_jobs.formats.tables.conditions import Condition
 from dsfusion_jobs.storage.faults import StorageError, StorageOutageError
 from dsfusion_jobs.storage.files import File, FileSystem
-from dsfusion_jobs.storage.paths import is_junk
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX, GLOB_CHARACTER, is_junk
 
-CATALOG_PREFIX = "table:"
-
-_GLOB_CHARACTER = re.compile(r"[*?\[]")
 _PARTITION_FOLDER = re.compile(r"([^=]+)=(.*)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _HIVE_TRANSACTION_FOLDER = re.compile(r"(delete_)?delta_\d{7,}_\d{7,}.*|base_\d{7,}.*")
@@ -39,7 +36,7 @@ class Part:
 
 def is_glob(storage: FileSystem, path: str) -> bool:
     """Whether the path is a pattern. A file that has such a name is taken as itself."""
-    return _GLOB_CHARACTER.search(path) is not None and not storage.exists(path)
+    return GLOB_CHARACTER.search(path) is not None and not storage.exists(path)
 
 
 def _is_hidden(child: File) -> bool:

@@ -4,6 +4,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, BinaryIO, TextIO
 
 import pyarrow as pa
@@ -58,16 +59,15 @@ class Request:
         from_folders = set(map(key, part.partition))
         return [name for name in self.required if key(name) not in from_folders]
 
-    def choose(self, names: list[str]) -> list[str] | None:
-        """Which of these columns to read, or None for all."""
-        if not self.used:
-            return None
-        wanted = set(map(key, [*self.used, *(self.condition.columns if self.condition else ())]))
-        chosen = [name for name in names if key(name) in wanted]
+    def choose(self, names: list[str], part: Part) -> list[str] | None:
+        """Which of a columnar file's columns to read, or None for all. It must have the required ones."""
+        check_required(part.file.path, names, self.required_in(part))
+        tested = set(map(key, self.condition.columns if self.condition else ()))
         # With all the columns at hand, a message can suggest one for a misspelt condition.
-        if self.condition and not set(map(key, self.condition.columns)) <= set(map(key, names)):
+        if not self.used or not tested <= set(map(key, [*names, *part.partition])):
             return None
-        return chosen or None
+        wanted = tested | set(map(key, self.used))
+        return [name for name in names if key(name) in wanted] or None
 
 
 class _Window(io.RawIOBase):
@@ -190,12 +190,7 @@ def read_piece(storage: FileSystem, piece: Piece, request: Request) -> Iterator[
     if is_json:
         blocks = _json_blocks(storage, piece)
     elif kind := columnar_format(storage, path):
-
-        def choose(names: list[str]) -> list[str] | None:
-            check_required(path, names, request.required_in(piece.part))
-            return request.choose(names)
-
-        blocks = read_columnar(storage, path, kind, piece.share, choose)
+        blocks = read_columnar(storage, path, kind, piece.share, partial(request.choose, part=piece.part))
     else:
         blocks = _delimited_blocks(storage, piece, request)
 

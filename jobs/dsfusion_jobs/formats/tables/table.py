@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dsfusion_core.foundation.errors import InputError, suggestion
+from dsfusion_jobs.formats.tables.coded import CodedText
 from dsfusion_jobs.formats.tables.dialect import key
 
 # The spellings of a missing number, in lower case.
@@ -110,6 +111,10 @@ class Table:
 
     def column(self, name: str | int) -> pa.Array:
         """By name, or by position from 0."""
+        found = self._stored(name)
+        return found.dictionary_decode() if pa.types.is_dictionary(found.type) else found
+
+    def _stored(self, name: str | int) -> pa.Array:
         matches = [name] if isinstance(name, int) else self._positions.get(key(name), [])
         if not matches:
             raise InputError(f"{self.path} has no column {name!r}. {suggestion(str(name), self.names)}")
@@ -117,8 +122,7 @@ class Table:
             raise InputError(
                 f"{self.path} has {len(matches)} columns called {name!r}. Rename or remove all but one."
             )
-        found = self.data.column(matches[0]).combine_chunks()
-        return found.dictionary_decode() if pa.types.is_dictionary(found.type) else found
+        return self.data.column(matches[0]).combine_chunks()
 
     def strings(self, name: str | int, allow_empty: bool = False) -> pa.Array:
         """The cells as text, trimmed: ``NA`` and ``007`` stay as they are."""
@@ -135,6 +139,21 @@ class Table:
         if not allow_empty and (row := _first_true(pc.equal(cells, ""))) is not None:
             raise InputError(f"{self.place(row)}: the {name} is empty. Fill it in or remove the row.")
         return cells
+
+    def coded(self, name: str, allow_empty: bool = False) -> CodedText:
+        """As ``strings``, but each different cell is looked at once. Two values may be alike once trimmed."""
+        column = self._stored(name)
+        if column.null_count > 0 or not pa.types.is_dictionary(column.type):
+            is_plain = column.null_count == 0 and (
+                pa.types.is_string(column.type) or pa.types.is_integer(column.type)
+            )
+            column = pc.dictionary_encode(column if is_plain else self.strings(name, allow_empty))
+        cells = CodedText.of(column.indices.to_numpy(), column.dictionary)
+        distinct = Table(self.path, pa.table({name: cells.values}), np.arange(len(cells.values)))
+        values = distinct.strings(name, allow_empty=True)
+        if not allow_empty and _first_true(pc.equal(values, "")) is not None:
+            self.strings(name)  # which raises, and names the row
+        return CodedText(cells.codes, values)
 
     def text(self, name: str | int, allow_empty: bool = False) -> np.ndarray:
         """As ``strings``, in a NumPy array."""
