@@ -91,16 +91,3 @@ def flat_map_reading(
             yield from read(storage, plan)
 
     return rdd.mapPartitions(read_partition)
-
-
-def fetch(
-    spark: SparkSession, plans: list[tuple[Plan, list[File]]], partitions: int
-) -> "RDD[tuple[Plan, list[bytes]]]":
-    """From (a piece of work, its files) to (that work, the files' contents), in the order given."""
-
-    def read(storage: FileSystem, plan: tuple[Plan, list[File]]) -> Iterator[tuple[Plan, list[bytes]]]:
-        work, files = plan
-        yield work, list(storage.read_each([file.path for file in files]))
-
-    paths = (file.path for _, files in plans for file in files)
-    return read_on_executors(spark, plans, partitions, read, paths)

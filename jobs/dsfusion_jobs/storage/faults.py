@@ -68,6 +68,8 @@ def java_fault(action: str, path: str, chain: list[str]) -> StorageError | Input
     """The error for a Java exception. ``chain`` holds it and then its causes, each as "class: message"."""
     classes = " ".join(link.partition(":")[0] for link in chain)
     detail = chain[0].splitlines()[0].split(": ", 1)[-1][:_LONGEST_CAUSE].rstrip(". ")
+    if "(is not a directory)" in chain[0]:  # HDFS reports a path below a file as a lack of permission
+        return wrong_path(action, path, errno.ENOTDIR)
     for signs, meaning, cure in _REFUSALS:
         if re.search(signs, classes):
             return StorageError(f"Cannot {action} {path}: {meaning} ({detail}). {cure}")

@@ -106,7 +106,8 @@ class _HadoopStorage(Storage):
             qualified = system.makeQualified(java_path)
         if system.getScheme() == "file":
             return qualified.toUri().getPath()
-        return qualified.toString()
+        # HDFS refuses its own root unless that ends in a slash.
+        return qualified.toString() + ("" if qualified.toUri().getPath() else "/")
 
     def stat(self, path: str) -> File | None:
         return _driver_files(self._context).stat(path)

@@ -6,6 +6,7 @@ the chunks are instead a Java exception and its causes. The server keeps no file
 request can be repeated.
 """
 
+import errno
 import io
 import os
 import posixpath
@@ -17,7 +18,7 @@ from functools import partial
 from typing import Any, BinaryIO
 
 from dsfusion_core import InputError
-from dsfusion_jobs.storage.faults import java_fault, outage, retried
+from dsfusion_jobs.storage.faults import java_fault, outage, retried, wrong_path
 from dsfusion_jobs.storage.files import METER, File, FileSystem
 
 _STAT, _LIST, _READ = range(3)
@@ -170,7 +171,10 @@ class ServedFiles(FileSystem):
         return sorted(children, key=lambda child: child.path)
 
     def open(self, path: str) -> BinaryIO:
-        return io.BufferedReader(_RangeStream(partial(self._read_range, path), self.file(path).size))
+        file = self.file(path)
+        if file.is_folder:
+            raise wrong_path("read", path, errno.EISDIR)
+        return io.BufferedReader(_RangeStream(partial(self._read_range, path), file.size))
 
     def read(self, path: str) -> bytes:
         return self._read_range(path, 0, _TO_THE_END)
