@@ -35,6 +35,7 @@ nav:
   - index.md
   - Jobs:
       - running.md
+      - tables.md
       - match.md
       - combine.md
       - qrs.md

@@ -94,7 +94,10 @@ def report(run: Run, fusion: Fusion, rule: str) -> None:
             "Give them a reliability under 1."
         )
     if repeats:
-        run.warn(f"{repeats:,} statements were in the state already, and were not counted again.")
+        run.warn(
+            f"{repeats:,} statements were in the state already, and were not counted again. "
+            "If they are new observations, name their batch with --batch or --batch-column."
+        )
     write_report(run, _sections(summary, sources))
 
 

@@ -45,4 +45,5 @@ def read_catalog_table(
     # Spark names the files of most formats, as URIs. For the others the fingerprint is empty.
     file_paths = sorted(run.storage.qualify(unquote(uri)) for uri in frame.inputFiles())
     run.fingerprint(path, map(run.storage.file, file_paths))
-    return from_frame(frame).filter(len).map(lambda rows: Table(path, rows, np.arange(len(rows)), unit=""))
+    blocks = from_frame(frame).filter(lambda rows: len(rows) > 0)
+    return blocks.map(lambda rows: Table(path, rows, np.arange(len(rows)), unit=""))

@@ -76,6 +76,11 @@ def test_folders_give_columns(lake):
     }
 
 
+def test_a_files_own_column_wins_over_its_folder(lake):
+    folder = lake({"source=raw/a.csv": "source,x\nradar,1\n", "source=sonar/b.csv": "x\n2\n"})
+    assert cells(read_table(LOCAL, folder)) == {"source": ["radar", "sonar"], "x": ["1", "2"]}
+
+
 @pytest.mark.parametrize(
     ("pattern", "found"),
     [("day=*-02", "453"), ("*/site=0?7/*.csv", "45"), ("day=2026-01-0[1]", "12"), ("**/**/p.csv", "12453")],

@@ -1,7 +1,7 @@
 """Reading a piece of a table's file, in any format, as blocks of rows."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -163,14 +163,13 @@ def header_of(storage: FileSystem, part: Part, request: Request) -> list[str]:
     return [name for name in dialect.names if name] if dialect else []
 
 
-def _with_columns(table: Table, values: dict[str, str | None]) -> Table:
-    """With these columns at the end, each of one value, in place of any that have their names."""
-    replaced = set(map(key, values))
-    kept = [position for position, name in enumerate(table.names) if key(name) not in replaced]
-    columns = [table.data.column(position) for position in kept]
-    columns += [pa.repeat(pa.scalar(value, pa.string()), len(table)) for value in values.values()]
-    names = [*(table.names[position] for position in kept), *values]
-    return replace(table, data=pa.table(columns, names=names))
+def _with_columns(table: Table, values: Mapping[str, str | None]) -> Table:
+    """With those of these columns that it lacks at its end, each of one value."""
+    added = {name: value for name, value in values.items() if not table.has(name)}
+    if not added:
+        return table
+    columns = [pa.repeat(pa.scalar(value, pa.string()), len(table)) for value in added.values()]
+    return replace(table, data=pa.table([*table.data.columns, *columns], names=[*table.names, *added]))
 
 
 def _in_line_with(table: Table, names: tuple[str, ...]) -> Table:
@@ -194,12 +193,12 @@ def read_piece(storage: FileSystem, piece: Piece, request: Request) -> Iterator[
     else:
         blocks = _delimited_blocks(storage, piece, request)
 
+    partition = piece.part.partition
+    names = tuple({key(name): name for name in (*request.names, *partition)}.values())
     for block in blocks:
-        table = block
+        table = _with_columns(block, partition)
         if is_json:
-            table = _with_columns(table, {name: None for name in request.names if not block.has(name)})
+            table = _with_columns(table, dict.fromkeys(request.names))
         if request.names:
-            table = _in_line_with(table, request.names)
-        if piece.part.partition:
-            table = _with_columns(table, dict(piece.part.partition))
+            table = _in_line_with(table, names)
         yield request.condition.filter(table) if request.condition else table
