@@ -1,7 +1,5 @@
 """Tables on real HDFS and S3."""
 
-import json
-
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -9,6 +7,7 @@ from pyarrow import orc
 
 from dsfusion_jobs.inputs import tables
 from dsfusion_jobs.runtime import output
+from dsfusion_jobs.storage.files import METER
 from support.hadoop import fs, local_job
 
 ITEMS = 3000
@@ -41,12 +40,15 @@ def test_executors_read_and_write_hdfs(lab, dsfusion, storage, spark, tmp_path, 
     monkeypatch.setattr(output, "MOST_CSV_ROWS", 100)
 
     flags = {"where": "day < 5", "batch_column": "day", "frame": "a,b"}
+    read_before = METER.bytes_read
     result = dsfusion("combine", evidence=f"{root}/lake/day=*", out=f"{root}/out", **flags)
     assert result.status == 0, result.stderr
+    assert METER.bytes_read - read_before < 0.02 * sum(
+        path.stat().st_size for path in tmp_path.glob("lake/*/*")
+    )
     assert storage.is_folder(f"{root}/out/decisions.parquet")
     beliefs = spark.read.parquet(f"{root}/out/decisions.parquet").groupBy("belief").count().collect()
     assert [tuple(row) for row in beliefs] == [(1 - 0.5**4, ITEMS)]
-    assert json.loads(storage.read(f"{root}/out/run.json"))["driver_bytes_read"] < 1000
 
 
 @pytest.mark.slow
