@@ -67,7 +67,9 @@ def run(run: Run, settings: Settings) -> None:
     hints = Hints(settings.rate, channel_names, epochs=settings.epochs, header=settings.header)
 
     with run.step("extract", "Extracting features"):
-        entries = list_entries(run, settings.manifest, hints, shared_annotations=settings.annotations)
+        entries = list_entries(
+            run, settings.manifest, hints, shared_annotations=settings.annotations, where=settings.where
+        )
         rows = _extract(run, entries, options, settings.strict)
         summaries = summarise_recordings(rows)
     total = sum(summaries[1:], start=summaries[0])

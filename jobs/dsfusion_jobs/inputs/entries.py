@@ -25,6 +25,9 @@ class RecordingSettings(JobSettings):
     leads: CommaList[str] | None = Field(
         None, description="ECG leads, by name or position from 1. [default: all named as ECG]"
     )
+    where: str | None = Field(
+        None, min_length=1, description="Use only the manifest's rows that meet this SQL condition."
+    )
     strict: bool = Field(False, description="Stop at an unreadable recording, instead of skipping it.")
 
     def hints(self) -> Hints:
@@ -39,14 +42,19 @@ class RecordsSettings(RecordingSettings):
 
 
 def list_entries(
-    run: Run, path: str, hints: Hints, annotations: str | None = None, shared_annotations: str | None = None
+    run: Run,
+    path: str,
+    hints: Hints,
+    annotations: str | None = None,
+    shared_annotations: str | None = None,
+    where: str | None = None,
 ) -> list[Entry]:
     """List recordings, and record their files in the run.
 
     ``annotations`` is the ending of a label file that counts where it lies beside a recording.
     ``shared_annotations`` is the path of one for all the recordings that have no other.
     """
-    found = find_recordings(run.storage, path, hints, annotations, shared_annotations)
+    found = find_recordings(run.storage, path, hints, annotations, shared_annotations, where)
     run.fingerprint(path, found.files)
     for entry in found.entries:
         if entry.missing:

@@ -20,7 +20,7 @@ from dsfusion_jobs.storage.paths import CATALOG_PREFIX
 
 _STAMP = "inputs.json"
 # The settings that --where applies to. A change in a partition that it rules out is no reason to run again.
-_FILTERED_INPUTS = ("evidence", "table")
+_FILTERED_INPUTS = ("evidence", "table", "manifest", "records")
 
 
 def _as_row(file: File) -> tuple[str, int, int]:

@@ -62,7 +62,9 @@ def _headline(run: Run, n_records: int) -> str:
 def run(run: Run, settings: Settings) -> None:
     """Read the recordings, find their beats, and write the tables and the report."""
     with run.step("detect", "Finding beats"):
-        entries = list_entries(run, settings.records, settings.hints(), settings.reference.lstrip("."))
+        entries = list_entries(
+            run, settings.records, settings.hints(), settings.reference.lstrip("."), where=settings.where
+        )
         pieces = read_pieces(run, entries, partial(plan_pieces, method=settings.method, leads=settings.leads))
         outcomes = run.keep(detect_recordings(pieces, settings.method, len(entries)))
         collected = outcomes.map(_summary_or_failure).collect()

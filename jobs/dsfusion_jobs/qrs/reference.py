@@ -10,7 +10,7 @@ from dsfusion_jobs.formats.recordings.physionet import read_annotations
 from dsfusion_jobs.formats.tables.reader import read_table
 from dsfusion_jobs.storage.files import FileSystem
 
-_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".parquet")
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".parquet", ".orc", ".jsonl", ".ndjson", ".gz")
 
 
 @dataclass(frozen=True, eq=False)

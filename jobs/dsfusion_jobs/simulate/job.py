@@ -18,7 +18,7 @@ def run(run: Run, settings: Settings) -> None:
     """Cut the recordings into windows, run the simulations, and write the tables and the report."""
     trials_by_length = settings.trials_by_length()
     with run.step("read", "Cutting windows"):
-        entries = list_entries(run, settings.records, settings.hints())
+        entries = list_entries(run, settings.records, settings.hints(), where=settings.where)
         noises = read_noises(run, settings.noise_paths(), settings.hints())
         design = settings.design(settings.seed, noises)
         cohorts = _choose_cohorts(run, entries, settings.cohorts)

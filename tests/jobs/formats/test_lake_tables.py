@@ -6,9 +6,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from PIL import Image
 from pyarrow import orc
 
 from dsfusion_core import InputError
+from dsfusion_jobs.formats.images.listing import list_templates
+from dsfusion_jobs.formats.recordings.entries import find_recordings
+from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.tables.listing import list_parts
 from dsfusion_jobs.formats.tables.pieces import Request, read_piece
 from dsfusion_jobs.formats.tables.reader import has_column, has_header, is_table_folder, read_table
@@ -223,6 +227,38 @@ def test_damaged_files_are_named(lake, name, content, message):
 
 def test_a_header_may_start_like_orc(lake):
     assert cells(read_table(LOCAL, lake({"a": "ORCID,x\n1,2\n"}))) == {"ORCID": ["1"], "x": ["2"]}
+
+
+@pytest.mark.parametrize(("given", "where"), [("m", None), ("m*/site=*/*", None), ("m", "site = 2")])
+def test_a_manifest_of_recordings_may_be_partitioned(lake, given, where):
+    parts = {
+        "m/site=1/a.csv": "path\none.npy\n",
+        "m/site=1/b.csv": "",
+        "m/site=2/a.jsonl": '{"path": "two.npy"}',
+    }
+    folder = lake(parts | {"one.npy": "", "two.npy": ""})
+    found = find_recordings(LOCAL, f"{folder}/{given}", Hints(), where=where)
+    expected = [(f"{folder}/one.npy", {"site": "1"}), (f"{folder}/two.npy", {"site": "2"})]
+    assert [(entry.path, entry.columns) for entry in found.entries] == (expected[1:] if where else expected)
+    assert len(found.files) == (2 if where else 5)
+
+
+def test_a_glob_may_name_recordings_but_has_no_rows_to_choose(lake):
+    folder = lake({"a1.npy": "1", "a2.npy": "2", "b.npy": "3"})
+    assert [entry.name for entry in find_recordings(LOCAL, f"{folder}/a*", Hints()).entries] == ["a1", "a2"]
+    with pytest.raises(InputError, match="--where chooses rows of a manifest"):
+        find_recordings(LOCAL, folder, Hints(), where="site = 1")
+    with pytest.raises(InputError, match="must be files"):
+        find_recordings(LOCAL, "table:db.recordings", Hints())
+
+
+def test_a_manifest_of_images_and_its_labels_may_be_partitioned(lake):
+    parts = {"m/label=cat/a.csv": "path\none.png\n", "m/label=dog/a.csv": "path\ntwo.png\n"}
+    folder = lake(parts | {"l/1.csv": "path,label\ntwo.png,2\n", "l/2.csv": "label,path\n1,one.png\n"})
+    for name in ("one", "two"):
+        Image.new("L", (4, 4)).save(f"{folder}/{name}.png")
+    assert list_templates(LOCAL, f"{folder}/m", None, "auto").labels.tolist() == ["cat", "dog"]
+    assert list_templates(LOCAL, f"{folder}/[m]", f"{folder}/l/*.csv", "auto").labels.tolist() == ["1", "2"]
 
 
 def in_pieces(path, piece_bytes):

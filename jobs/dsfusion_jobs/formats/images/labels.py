@@ -9,9 +9,11 @@ import numpy as np
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.images.arrays import first_bytes, is_array, npz_members, open_array
 from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.listing import is_glob
 from dsfusion_jobs.formats.tables.reader import read_table
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.storage.files import FileSystem
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX
 
 # The columns that may say which image a row is for, in order of preference.
 _NAME_COLUMNS = ("path", "candidate", "file", "filename", "name")
@@ -100,7 +102,7 @@ def read_labels(
     storage: FileSystem, path: str, count: int, names: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Labels, and sources if the file has them, from IDX, NPY, NPZ, a table, or one label on each line."""
-    if not storage.is_folder(path):
+    if not path.startswith(CATALOG_PREFIX) and not storage.is_folder(path) and not is_glob(storage, path):
         if is_array(first_bytes(storage, path)):
             return read_names(storage, path, None, count), None
         if members := npz_members(storage, path):

@@ -14,10 +14,11 @@ from dsfusion_jobs.formats.images.collection import ArrayCollection, ImageCollec
 from dsfusion_jobs.formats.images.decoding import ENDINGS
 from dsfusion_jobs.formats.images.labels import read_labels, read_names
 from dsfusion_jobs.formats.images.layout import label_candidates, label_templates
-from dsfusion_jobs.formats.tables.reader import read_table, table_files
+from dsfusion_jobs.formats.tables.listing import anchor_of, is_glob
+from dsfusion_jobs.formats.tables.reader import is_table_folder, read_table, table_files
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.storage.files import File, FileSystem
-from dsfusion_jobs.storage.paths import beside, is_junk
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX, beside, is_junk
 
 # The end of a name such as MNIST's train-images-idx3-ubyte.gz.
 _IDX_IMAGES = re.compile(r"images([-.])idx\d-ubyte(\.gz)?$")
@@ -105,10 +106,11 @@ def _optional_column(table: Table, name: str) -> np.ndarray | None:
 def _manifest(storage: FileSystem, path: str) -> ImageCollection:
     table = read_table(storage, path, ["path"])
     names = table.text("path").tolist()
+    anchor = anchor_of(storage, path)
     members = []
     for row, name in enumerate(names):
         try:
-            image_path = beside(path, name)
+            image_path = beside(anchor, name)
             if ":/" in name:
                 image_path = storage.qualify(image_path)
             members.append(storage.file(image_path))
@@ -125,8 +127,19 @@ def _manifest(storage: FileSystem, path: str) -> ImageCollection:
 
 def _by_format(storage: FileSystem, path: str) -> ListedCollection:
     """List the path as whatever its first bytes, or else its ending, show it to be."""
+    if path.startswith(CATALOG_PREFIX) or is_glob(storage, path):
+        if _is_image(path):
+            raise InputError(
+                f"{path} is no file, and a glob cannot name images. Give their folder or a manifest."
+            )
+        return _manifest(storage, path)
     if storage.is_folder(path):
-        return _folder(storage, path)
+        try:
+            return _folder(storage, path)
+        except InputError:
+            if not is_table_folder(storage, path, "path"):
+                raise
+            return _manifest(storage, path)
     head = first_bytes(storage, path)
     if is_array(head):
         return _array_file(storage, path)

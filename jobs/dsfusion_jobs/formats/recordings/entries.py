@@ -2,6 +2,7 @@
 
 import posixpath
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -11,10 +12,11 @@ from dsfusion_core import InputError
 from dsfusion_jobs.formats.recordings.physionet import record_files
 from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.tables.dialect import key
-from dsfusion_jobs.formats.tables.reader import has_column, read_table, unpacked
+from dsfusion_jobs.formats.tables.listing import anchor_of, is_glob
+from dsfusion_jobs.formats.tables.reader import has_column, is_table_folder, read_table, table_files, unpacked
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.storage.files import File, FileSystem
-from dsfusion_jobs.storage.paths import beside, is_local
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX, beside, is_local
 
 _BINARY_ENDINGS = (".hea", ".edf", ".bdf", ".rec", ".mat", ".npy", ".npz")
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".csv.gz")
@@ -126,9 +128,9 @@ def _is_manifest(storage: FileSystem, path: str) -> bool:
     return has_column(storage, path, "path")
 
 
-def _in_folder(storage: FileSystem, folder: str) -> list[str]:
-    """The paths of the recordings in a tree."""
-    paths = [file.path for file in storage.files_below(folder)]
+def _among(storage: FileSystem, files: Iterable[File]) -> list[str]:
+    """The paths of the recordings among the files of a tree or a glob."""
+    paths = [file.path for file in files]
     # Sleep-EDF keeps its labels in EDF files of this name.
     paths = [path for path in paths if "hypnogram" not in posixpath.basename(path).lower()]
     found = [path for path in paths if path.lower().endswith(_BINARY_ENDINGS)]
@@ -164,14 +166,17 @@ def _row_hints(hints: Hints, rate_hz: float, channel_names: str, unit: str) -> H
     )
 
 
-def _in_manifest(storage: FileSystem, manifest: str, hints: Hints) -> list[Entry]:
-    """An entry for each row."""
+def _in_manifest(storage: FileSystem, manifest: str, hints: Hints, where: str | None) -> list[Entry]:
+    """An entry for each row that meets the condition."""
+    anchor = anchor_of(storage, manifest)
 
     def resolve(written: str) -> str:
-        path = beside(manifest, written)
+        path = beside(anchor, written)
         return path if is_local(path) else storage.qualify(path)
 
-    table = read_table(storage, manifest, ["path"])
+    table = read_table(storage, manifest, ["path"], where=where)
+    if where and len(table) == 0:
+        raise InputError(f"No row of {manifest} meets --where {where!r}. Check its values.")
     rates_hz = table.numbers("rate") if table.has("rate") else np.full(len(table), np.nan)
     own = {name: _cells(table, name) for name in _OWN_COLUMNS}
     carried = {name: _cells(table, name) for name in table.names if key(name) not in _OWN_COLUMNS}
@@ -230,27 +235,45 @@ def _annotations_of(storage: FileSystem, entry: Entry, ending: str | None, share
     return shared
 
 
+def _recording_paths(storage: FileSystem, path: str, where: str | None) -> list[str] | None:
+    """The recordings of a file, a folder or a glob. None if it is a manifest instead."""
+    if where or path.startswith(CATALOG_PREFIX):  # only a manifest has rows to choose
+        first = table_files(storage, path, where)[0]
+        if first.path.lower().endswith((*_BINARY_ENDINGS, ".dat")):
+            raise InputError(
+                f"--where chooses rows of a manifest, and {path} is not one. List the recordings in one."
+            )
+        return None
+    is_folder = storage.is_folder(path)
+    if is_folder or is_glob(storage, path):
+        found = _among(storage, storage.files_below(path) if is_folder else table_files(storage, path))
+        # An empty part of a manifest looks like a recording.
+        has_recordings = any(storage.file(recording).size > 0 for recording in found)
+        return None if not has_recordings and is_table_folder(storage, path, "path") else found
+    is_binary = path.lower().endswith((*_BINARY_ENDINGS, ".dat"))
+    return None if not is_binary and _is_manifest(storage, path) else [_file_to_open(storage, path)]
+
+
 def find_recordings(
     storage: FileSystem,
     path: str,
     hints: Hints,
     annotations_ending: str | None = None,
     shared_annotations: str | None = None,
+    where: str | None = None,
 ) -> FoundRecordings:
-    """List the recordings of a file, a folder or a manifest.
+    """List the recordings of a file, a folder, a glob, or the rows of a manifest that meet ``where``.
 
     A recording's annotations are those that the manifest names; else the file beside it that has
     ``annotations_ending``; else the file ``shared_annotations``.
     """
     files = []
-    is_binary = path.lower().endswith((*_BINARY_ENDINGS, ".dat"))
-    if storage.is_folder(path):
-        listed = [Entry(found, hints) for found in _in_folder(storage, path)]
-    elif not is_binary and _is_manifest(storage, path):
-        listed = _in_manifest(storage, path, hints)
-        files.append(storage.file(path))
+    paths = _recording_paths(storage, path, where)
+    if paths is None:
+        listed = _in_manifest(storage, path, hints, where)
+        files += table_files(storage, path, where)
     else:
-        listed = [Entry(_file_to_open(storage, path), hints)]
+        listed = [Entry(found, hints) for found in paths]
     if not listed:
         endings = ", ".join(_BINARY_ENDINGS + _TEXT_ENDINGS)
         raise InputError(f"{path} holds no recordings. They end in {endings}.")

@@ -133,6 +133,12 @@ def _split_glob(storage: FileSystem, path: str) -> tuple[str, list[str]]:
     return folder, patterns
 
 
+def anchor_of(storage: FileSystem, path: str) -> str:
+    """What a manifest's relative paths lie beside: its file or folder, or the first pattern of its glob."""
+    folder, patterns = _split_glob(storage, path)
+    return posixpath.join(folder, patterns[0]) if patterns else path
+
+
 def list_parts(storage: FileSystem, path: str, condition: Condition | None = None) -> list[Part]:
     """A table's files in order of path, without those of the partitions that the condition rules out."""
     if path.startswith(CATALOG_PREFIX):

@@ -62,7 +62,7 @@ def has_column(storage: FileSystem, path: str, name: str) -> bool:
 
 
 def is_table_folder(storage: FileSystem, folder: str, name: str) -> bool:
-    """Whether the folder holds nothing but the parts of a table with that column."""
+    """Whether the folder, or the glob, holds nothing but the parts of a table with that column."""
     found = False
     try:
         for part in list_parts(storage, folder):
