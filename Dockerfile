@@ -17,4 +17,5 @@ ENV PYSPARK_PYTHON=/opt/venv/bin/python \
     NUMBA_CACHE_DIR=/tmp/numba \
     MPLCONFIGDIR=/tmp/matplotlib \
     PATH=/opt/spark/bin:$PATH
-USER spark
+# The user spark, by number, which Kubernetes needs for runAsNonRoot.
+USER 185

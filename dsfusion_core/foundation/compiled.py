@@ -5,6 +5,7 @@ Numba renews that cache only when a function's own file changes: after editing a
 in another file calls, delete the package's ``__pycache__``.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -19,8 +20,11 @@ _VECTORISING_FLAGS = {"reassoc", "contract", "nsz"}
 
 def _compile(function: Function, fastmath: set[str] | bool) -> Function:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    # For a module in a ZIP, as with --py-files, Numba caches under the home folder alone, and finds out
+    # only at the first call that it cannot write there.
+    is_plain_file = os.path.isfile(function.__code__.co_filename)
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=is_plain_file, **options)(function))
     except RuntimeError:  # no writable place for the cache, as on a read-only executor
         return cast(Function, numba.njit(**options)(function))
 

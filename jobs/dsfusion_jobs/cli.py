@@ -10,10 +10,11 @@ import tempfile
 import time
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import Literal, Protocol, get_args, get_origin
+from typing import Any, Literal, NamedTuple, Protocol, get_args, get_origin
 
 import click
 from pydantic.fields import FieldInfo
@@ -21,8 +22,10 @@ from pyspark.sql import SparkSession
 
 from dsfusion_core import InputError, __version__
 from dsfusion_jobs.runtime.run import execute
+from dsfusion_jobs.runtime.scheduler import NoExecutorsError, tell_yarn, under_spark_submit
 from dsfusion_jobs.runtime.session import spark_session
-from dsfusion_jobs.runtime.settings import JobSettings, build, flag
+from dsfusion_jobs.runtime.settings import JobSettings, SessionNeededError, build, flag
+from dsfusion_jobs.storage.faults import StorageError, StorageOutageError
 
 __all__ = ["main"]
 
@@ -74,39 +77,72 @@ def _cause(error: Exception) -> str:
     return lines[0] if lines else ""
 
 
-def _perform(work: Callable[[SparkSession, float], _Finished], job: str, master: str | None) -> int:
-    """Start Spark, do the work, say how it went, and give the exit status.
+class _Task(NamedTuple):
+    """A command whose settings have been read. ``work`` gets the session and the seconds that it took to start."""
 
-    ``work`` gets the session and the seconds that it took to start. The log is kept only after a failure.
-    """
+    settings: JobSettings
+    work: Callable[[SparkSession, float], _Finished]
+
+
+class _UnexpectedError(Exception):
+    """An error of no known kind, as its message for the user."""
+
+
+def _prepare_late(prepare: Callable[[], _Task], spark: SparkSession) -> _Task:
+    """Read settings that only a running Spark can reach, by when it is too late for them to choose its master."""
+    task = prepare()
+    master = task.settings.master
+    if master not in (None, spark.sparkContext.master) and not under_spark_submit():
+        raise InputError(
+            f"Spark must start before it can read these settings. Pass --master {master} as a flag."
+        )
+    return task
+
+
+def _work(job: str, prepare: Callable[[], _Task], master: str | None) -> tuple[_Finished, JobSettings]:
+    """Read the settings, start Spark and do the work. The log is kept only after an unexpected error."""
+    task = None
+    with suppress(SessionNeededError):
+        task = prepare()
+        master = task.settings.master
+
     started = time.perf_counter()
     descriptor, log = tempfile.mkstemp(prefix="dsfusion-", suffix=".log")
     os.close(descriptor)
-    job_package = JOBS[job].removesuffix(".job")
     keep_log = False
     try:
-        with spark_session(master, Path(log), preload=job_package) as spark:
-            finished = work(spark, time.perf_counter() - started)
-    except InputError:
+        with spark_session(master, Path(log), preload=JOBS[job].removesuffix(".job")) as spark:
+            task = task or _prepare_late(prepare, spark)
+            return task.work(spark, time.perf_counter() - started), task.settings
+    except (InputError, StorageError, NoExecutorsError):
         raise
     except Exception as error:
+        message = f"{job} failed with {type(error).__name__}: {_cause(error)}"
+        if under_spark_submit():  # on a cluster, a temporary file would go with the container
+            traceback.print_exc()
+            raise _UnexpectedError(message) from None
         keep_log = True
         with open(log, "a", encoding="utf-8") as file:
             traceback.print_exc(file=file)
-        click.echo(
-            f"Error: {job} failed with {type(error).__name__}: {_cause(error)}\nThe log is {log}", err=True
-        )
-        return _EXIT_FAILED
+        raise _UnexpectedError(f"{message}\nThe log is {log}") from None
     finally:
         if not keep_log:
             os.remove(log)
 
+
+def _perform(job: str, prepare: Callable[[], _Task], flags: dict[str, Any]) -> int:
+    """Do the work, say how it went, and give the exit status."""
+    finished, settings = _work(job, prepare, flags["master"])
     if finished.subtitle and job != "pipeline":
         click.echo(f"This is {finished.subtitle}.")
     click.echo(finished.headline)
     if finished.report:
         click.echo(f"Report: {finished.report}")
-    return _EXIT_SOME_SKIPPED if finished.skipped else _EXIT_DONE
+    if not finished.skipped or settings.allow_skips:
+        return _EXIT_DONE
+    note = f"Done, with {len(finished.skipped)} skipped: see {finished.report}. --allow-skips makes this a success."
+    tell_yarn(_EXIT_SOME_SKIPPED, note)
+    return _EXIT_SOME_SKIPPED
 
 
 def _given(flags: dict[str, object]) -> dict[str, object]:
@@ -115,30 +151,31 @@ def _given(flags: dict[str, object]) -> dict[str, object]:
 
 
 def _run_job(job: str, config: str | None, **flags: object) -> int:
-    module = load_job(job)
-    settings = build(module.Settings, job, config, _given(flags), JOBS)
+    def prepare() -> _Task:
+        module = load_job(job)
+        settings = build(module.Settings, job, config, _given(flags), JOBS)
+        return _Task(settings, lambda spark, startup_s: execute(spark, job, settings, module.run, startup_s))
 
-    def work(spark: SparkSession, startup_s: float) -> _Finished:
-        return execute(spark, job, settings, module.run, startup_s)
-
-    return _perform(work, job, settings.master)
+    return _perform(job, prepare, flags)
 
 
 def _run_demo(job: str, config: str | None, **flags: object) -> int:
-    demo = load_job("demo")
-    settings = build(demo.Settings, "demo", config, _given(flags), JOBS)
-    body = partial(demo.run, job=load_job(job))
+    def prepare() -> _Task:
+        demo = load_job("demo")
+        settings = build(demo.Settings, "demo", config, _given(flags), JOBS)
+        body = partial(demo.run, job=load_job(job))
+        return _Task(settings, lambda spark, startup_s: execute(spark, job, settings, body, startup_s))
 
-    def work(spark: SparkSession, startup_s: float) -> _Finished:
-        return execute(spark, job, settings, body, startup_s)
-
-    return _perform(work, job, settings.master)
+    return _perform(job, prepare, flags)
 
 
 def _run_pipeline(file: str, config: str | None, **flags: object) -> int:
-    pipeline = load_job("pipeline")
-    plan = pipeline.read_plan(file, _given(flags), config, _STEP_JOBS, load_job)
-    return _perform(lambda spark, _: pipeline.run(spark, plan), "pipeline", plan.settings.master)
+    def prepare() -> _Task:
+        pipeline = load_job("pipeline")
+        plan = pipeline.read_plan(file, _given(flags), config, _STEP_JOBS, load_job)
+        return _Task(plan.settings, lambda spark, _: pipeline.run(spark, plan))
+
+    return _perform("pipeline", prepare, flags)
 
 
 def _default_note(field: FieldInfo) -> str:
@@ -227,15 +264,23 @@ def _top_command() -> click.Command:
     return click.version_option(__version__, prog_name="dsfusion")(group)
 
 
+def _fail(status: int, message: str) -> int:
+    click.echo(message, err=True)
+    tell_yarn(status, message)
+    return status
+
+
 def invoke(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit status."""
     try:
         return _top_command().main(list(arguments), "dsfusion", standalone_mode=False) or _EXIT_DONE
-    except InputError as error:
-        click.echo(f"Error: {error}", err=True)
-        return _EXIT_BAD_INPUT
+    except (StorageOutageError, NoExecutorsError, _UnexpectedError) as error:
+        return _fail(_EXIT_FAILED, f"Error: {error}")
+    except (InputError, StorageError) as error:
+        return _fail(_EXIT_BAD_INPUT, f"Error: {error}")
     except click.ClickException as error:
         error.show()
+        tell_yarn(error.exit_code, f"Error: {error.format_message()}")
         return error.exit_code
     except click.Abort:
         click.echo("Interrupted. Nothing was written.", err=True)

@@ -19,12 +19,12 @@ from support.processes import BIN, ROOT, begin, call
 
 WRITER = """
 import json, os, signal, sys
-from dsfusion_jobs.storage import publishing as folder
+from dsfusion_jobs.storage import publishing as folder, replacing
 from dsfusion_jobs.storage.files import LOCAL
 
 if sys.argv[2] == "two renames":
-    folder._exchanged = lambda *_: False
-for moment in range(1, 40):
+    replacing._exchanged = lambda *_: False
+for moment in range(1, 45):
     out = f"{sys.argv[1]}/{moment}/out"
     for name in ("old", "new"):
         if os.fork() == 0:
@@ -105,8 +105,6 @@ def test_one_writer_at_a_time(storage, tmp_path, mounted, remote):
             pass
         raise KeyError
     (elsewhere := tmp_path / f".out.dsfusion-lock-{'0' * 16}-1-1-abc").touch()
-    with pytest.raises(InputError, match="another machine"), staged(storage, out, False):
-        pass
     os.utime(elsewhere, (0, time.time() - 600))
     with pytest.raises(InputError, match="took over"), staged(storage, out, False):
         next(tmp_path.glob(".out.dsfusion-lock-*")).unlink()
@@ -134,9 +132,11 @@ def test_a_full_and_a_read_only_file_system(dsfusion, evidence):
         pytest.skip("mounting a small file system needs root")
     try:
         before = (first := dsfusion("combine", evidence=evidence / "old.csv", out=folder / "out")).record
+        (filler := folder / "filler").write_bytes(bytes(shutil.disk_usage(folder).free - 20_000))
         assert dsfusion("combine", evidence=evidence / "new.csv", out=first.out, overwrite=True).refused(
             "No space left"
         )
+        filler.unlink()
         call(evidence, "mount", "-o", "remount,ro", folder)
         assert dsfusion("combine", evidence=evidence / "new.csv", out=first.out, overwrite=True).refused(
             "Read-only", first.out

@@ -19,6 +19,7 @@ from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.runtime.output import write_spread
 from dsfusion_jobs.runtime.run import Run
+from dsfusion_jobs.runtime.session import check_shared_folder
 from dsfusion_jobs.storage.publishing import Kind, read_record, refuse_inputs_inside, staged
 
 EVIDENCE_STATE = Kind("state", 1, "--state")
@@ -103,9 +104,10 @@ def updating_state(
     if not RULES[rule].tree_reducible:
         raise InputError(f"--state cannot hold {rule}, because {RULES[rule].reason}. Choose another rule.")
     path = run.storage.qualify(folder)
-    refuse_inputs_inside(run.out, [path])
-    refuse_inputs_inside(path, [run.out, *evidence], "--state")
+    refuse_inputs_inside(run.storage, run.out, [path])
+    refuse_inputs_inside(run.storage, path, [run.out, *evidence], "--state")
     with staged(run.storage, path, True, EVIDENCE_STATE) as staging:
+        check_shared_folder(run.spark.sparkContext, staging, path)
         record = read_record(run.storage, path, EVIDENCE_STATE)
         # Rules that merge alike, such as Dempster's and Yager's, can finish each other's states.
         if record and OPERATIONS[record["rule"]] != OPERATIONS[rule]:

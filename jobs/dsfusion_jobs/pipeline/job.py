@@ -1,6 +1,7 @@
 """Run the steps of a TOML file, and skip those whose settings and inputs have not changed."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 
 from pyspark.sql import SparkSession
@@ -13,6 +14,7 @@ from dsfusion_jobs.pipeline.stamps import is_current, step_signature, write_stam
 from dsfusion_jobs.runtime.progress import say
 from dsfusion_jobs.runtime.run import Run, execute, qualified_input
 from dsfusion_jobs.runtime.settings import JobSettings
+from dsfusion_jobs.storage.faults import StorageError
 from dsfusion_jobs.storage.files import Storage
 from dsfusion_jobs.storage.hadoop import SparkStorage
 from dsfusion_jobs.storage.lease import lease
@@ -32,9 +34,14 @@ def _check_folders(storage: Storage, steps: list[Step], out: str) -> None:
             read_record(storage, folder, RUN)
             for name, path in step.written.input_paths():
                 if not is_reference(path):
-                    refuse_inputs_inside(folder, [qualified_input(storage, name, path)])
-        except InputError as error:
-            raise InputError(f"Step {step.name}: {error}") from None
+                    refuse_inputs_inside(storage, folder, [qualified_input(storage, name, path)])
+        except (InputError, StorageError) as error:
+            raise type(error)(f"Step {step.name}: {error}") from None
+
+
+def _step_settings(storage: Storage, step: Step, out: str) -> JobSettings:
+    """A job qualifies its paths again, so a local folder needs its scheme where Hadoop's default is another."""
+    return step.settings(out if storage.qualify(out) == out else f"file://{out}")
 
 
 def _dry_run(storage: Storage, steps: list[Step], out: str, overwrite: bool) -> PipelineSummary:
@@ -42,7 +49,11 @@ def _dry_run(storage: Storage, steps: list[Step], out: str, overwrite: bool) -> 
     lines = []
     for step in steps:
         follows_a_due_step = any(name in due for name in step.needs)
-        if overwrite or follows_a_due_step or not is_current(storage, step.job, step.settings(out)):
+        if (
+            overwrite
+            or follows_a_due_step
+            or not is_current(storage, step.job, _step_settings(storage, step, out))
+        ):
             due.add(step.name)
             lines.append(f"{step.name} ({step.job}): would run")
         else:
@@ -62,7 +73,7 @@ def _claim_folder(storage: Storage, out: str) -> None:
 
 def _run_if_due(spark: SparkSession, storage: Storage, step: Step, out: str, overwrite: bool) -> bool:
     """Run the step unless its folder is current. Returns whether it ran."""
-    settings = step.settings(out)
+    settings = _step_settings(storage, step, out)
     if not overwrite and is_current(storage, step.job, settings):
         say(f"Step {step.name}: unchanged")
         return False
@@ -114,9 +125,10 @@ def run(spark: SparkSession, plan: PipelinePlan) -> PipelineSummary:
                 status.status = "failed"
                 status.error = str(error).partition("\n")[0]
                 summary.headline = f"{plan.name} stopped at the step {step.name}. A rerun goes on from there."
-                _write_summary(storage, plan, summary)
-                if isinstance(error, InputError):
-                    raise InputError(f"Step {step.name}: {error}") from None
+                with suppress(StorageError):  # the step's own error matters more
+                    _write_summary(storage, plan, summary)
+                if isinstance(error, InputError | StorageError):
+                    raise type(error)(f"Step {step.name}: {error}") from None
                 raise
             record = read_record(storage, f"{out}/{step.name}", RUN) or {}
             status.status = "ran" if ran else "unchanged"

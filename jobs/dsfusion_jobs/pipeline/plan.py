@@ -20,9 +20,9 @@ from dsfusion_jobs.runtime.settings import (
 )
 
 # The keys that may stand at the top of the file, those that the steps inherit, and those that no step may set.
-_TOP_KEYS = ("out", "seed", "partitions", "master", "values", "steps")
+_TOP_KEYS = ("out", "seed", "partitions", "master", "allow_skips", "values", "steps")
 _INHERITED_KEYS = ("seed", "partitions")
-_KEYS_BARRED_IN_STEPS = ("out", "master", "overwrite")
+_KEYS_BARRED_IN_STEPS = ("out", "master", "overwrite", "allow_skips")
 # {NAME}, or {NAME:FORMAT} for a date.
 _PLACEHOLDER = re.compile(r"\{(?P<name>\w+)(?::(?P<format>[^{}]*))?\}")
 _STEP_NAME = re.compile(r"[^\W_][\w-]*")

@@ -7,7 +7,10 @@ those that a manifest names.
 
 import hashlib
 import json
+import posixpath
 import uuid
+from collections import defaultdict
+from collections.abc import Collection
 from functools import partial
 
 from dsfusion_core import __version__
@@ -16,11 +19,14 @@ from dsfusion_jobs.formats.tables.reader import table_files
 from dsfusion_jobs.runtime.run import MISSING_SIZE, SCRATCH_FOLDER, Run, qualified_input
 from dsfusion_jobs.runtime.settings import JobSettings
 from dsfusion_jobs.storage.files import File, Storage
-from dsfusion_jobs.storage.paths import CATALOG_PREFIX
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX, is_local
 
 _STAMP = "inputs.json"
 # The settings that --where applies to. A change in a partition that it rules out is no reason to run again.
 _FILTERED_INPUTS = ("evidence", "table", "manifest", "records")
+_MS_PER_S = 1000
+# From this many files in one remote folder, a listing is taken to be cheaper than asking for each. Chosen by hand.
+_LIST_FROM_FILES = 10
 
 
 def _as_row(file: File) -> tuple[str, int, int]:
@@ -47,8 +53,8 @@ def step_signature(storage: Storage, job: str, settings: JobSettings) -> str:
             files.extend(storage.files_below(path))
         else:
             files.append(storage.file(path))
-    # Results depend on neither of these two.
-    values = settings.model_dump(mode="json", exclude={"partitions", "master"})
+    # Results depend on none of these.
+    values = settings.model_dump(mode="json", exclude={"partitions", "master", "allow_skips"})
     described = [__version__, job, values, [_as_row(file) for file in files]]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
@@ -68,15 +74,32 @@ def write_stamp(run: Run, settings: JobSettings, signature: str) -> None:
     run.storage.write(f"{run.folder}/{_STAMP}", json.dumps(stamp).encode())
 
 
-def _is_unchanged(storage: Storage, path: str, size: int, modified_ms: int) -> bool:
-    if not storage.exists(path):
-        return size == MISSING_SIZE
-    return _as_row(storage.file(path)) == (path, size, modified_ms)
+def _files_now(storage: Storage, paths: Collection[str]) -> dict[str, File]:
+    """Those of the paths that exist, and perhaps their neighbours."""
+    by_folder = defaultdict(list)
+    for path in paths:
+        by_folder[posixpath.dirname(path)].append(path)
+    found: list[File | None] = []
+    for folder, inside in by_folder.items():
+        if is_local(folder) or len(inside) < _LIST_FROM_FILES:
+            found += map(storage.stat, inside)
+        elif storage.is_folder(f"{folder}/"):
+            found += storage.list_folder(f"{folder}/")
+    return {file.path: file for file in found if file}
+
+
+def _is_unchanged(now: File | None, size: int, modified_ms: int) -> bool:
+    if now is None or now.size != size:
+        return now is None and size == MISSING_SIZE
+    # Some object stores give milliseconds in a listing, and whole seconds for a single file.
+    earlier_ms, later_ms = sorted((now.modified_ms, modified_ms))
+    is_cut_to_seconds = not is_local(now.path) and earlier_ms == later_ms - later_ms % _MS_PER_S
+    return earlier_ms == later_ms or is_cut_to_seconds
 
 
 def is_current(storage: Storage, job: str, settings: JobSettings) -> bool:
     """Whether the step's folder is whole, and was made from these settings and today's inputs."""
-    folder = settings.out
+    folder = storage.qualify(str(settings.out))
     if not storage.exists(f"{folder}/{_STAMP}") or not storage.exists(f"{folder}/_SUCCESS"):
         return False
     stamp = json.loads(storage.read(f"{folder}/{_STAMP}"))
@@ -87,4 +110,5 @@ def is_current(storage: Storage, job: str, settings: JobSettings) -> bool:
     state = _state_folder(storage, settings)
     if state is not None and not storage.exists(state):
         return False
-    return all(_is_unchanged(storage, path, size, modified_ms) for path, size, modified_ms in stamp["files"])
+    now = _files_now(storage, [path for path, _, _ in stamp["files"]])
+    return all(_is_unchanged(now.get(path), size, modified_ms) for path, size, modified_ms in stamp["files"])

@@ -1,6 +1,7 @@
 """Tables on their way out: Parquet, and a CSV copy that a spreadsheet cannot mistake for formulas."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -9,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyspark import RDD
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
+from dsfusion_core import InputError
 from dsfusion_jobs.runtime.blocks import to_frame
+from dsfusion_jobs.storage.faults import java_fault
 from dsfusion_jobs.storage.files import LOCAL, Storage
 from dsfusion_jobs.storage.hadoop import SparkStorage
 from dsfusion_jobs.storage.paths import is_local
@@ -24,6 +27,10 @@ MOST_CSV_ROWS = 100_000
 MOST_CSV_CELLS = 2_000_000
 _MOST_COLLECTED_CELLS = 4_000_000
 _CSV_BATCH_ROWS = 16_384
+# A file system's exception, in the text of a failed Spark job.
+_JAVA_STORAGE_FAULT = (
+    r"\b(?:org\.apache\.hadoop|java\.nio\.file)\.[\w.]+Exception\b.*|java\.net\.ConnectException.*"
+)
 
 
 def _defuse_formulas(text: pa.Array) -> pa.Array:
@@ -62,12 +69,26 @@ def write_csv(storage: Storage, path: str, table: pa.Table) -> None:
 
 def _write_part(folder: str, schema: pa.Schema, number: int, blocks: Iterable[pa.Table]) -> list[None]:
     """Straight from Arrow, which is far faster than through the JVM. Readers pass over a dead task's hidden file."""
+    if not os.path.isdir(folder):  # the driver made it
+        raise InputError(
+            f"An executor cannot see {folder}, so its rows would be lost. "
+            "Choose a folder on hdfs:// or s3a://, or one that is mounted on every node."
+        )
     hidden = f"{folder}/.{uuid.uuid4().hex}"
     with LOCAL.writing(hidden), pq.ParquetWriter(hidden, schema) as writer:
         for block in blocks:
             writer.write_table(block)
     os.replace(hidden, f"{folder}/part-{number:05d}.parquet")
     return []
+
+
+def _write_through_spark(frame: DataFrame, folder: str) -> None:
+    try:
+        frame.write.parquet(folder)
+    except Exception as error:
+        if faults := re.findall(_JAVA_STORAGE_FAULT, str(error)):
+            raise java_fault("write", folder, faults) from None
+        raise
 
 
 def write_spread(
@@ -83,7 +104,7 @@ def write_spread(
         LOCAL.make_folder(f"{stem}.parquet")
         blocks.mapPartitionsWithIndex(partial(_write_part, f"{stem}.parquet", schema)).count()
     else:
-        to_frame(spark, blocks, schema).write.parquet(f"{stem}.parquet")
+        _write_through_spark(to_frame(spark, blocks, schema), f"{stem}.parquet")
 
 
 def write_blocks(storage: Storage, stem: str, schema: pa.Schema, blocks: Iterable[pa.Table]) -> int:

@@ -20,11 +20,12 @@ from dsfusion_core import InputError, __version__
 from dsfusion_jobs.runtime.blocks import TableLike, as_arrow
 from dsfusion_jobs.runtime.output import Order, write_blocks, write_spread
 from dsfusion_jobs.runtime.progress import progress, say
-from dsfusion_jobs.runtime.session import input_errors
+from dsfusion_jobs.runtime.scheduler import application, is_earlier_attempt
+from dsfusion_jobs.runtime.session import check_shared_folder, input_errors
 from dsfusion_jobs.runtime.settings import JobSettings, SettingsT, flag
 from dsfusion_jobs.runtime.tasks import on_disk
 from dsfusion_jobs.storage.files import File, Storage
-from dsfusion_jobs.storage.hadoop import SparkStorage
+from dsfusion_jobs.storage.hadoop import SparkStorage, driver_bytes_read
 from dsfusion_jobs.storage.paths import CATALOG_PREFIX, GLOB_CHARACTER
 from dsfusion_jobs.storage.publishing import RUN, refuse_inputs_inside, staged
 
@@ -125,7 +126,7 @@ class Run:
             digest.update(f"{file.path}\0{file.size}\0{file.modified_ms}\n".encode(errors="surrogatepass"))
         self.files_read += files
         folders = {file.path.rpartition("/")[0] for file in files}
-        refuse_inputs_inside(self.out, folders)
+        refuse_inputs_inside(self.storage, self.out, folders)
         self.fingerprints[path] = {
             "files": len(files),
             "bytes": sum(file.size for file in files),
@@ -176,7 +177,7 @@ def _version(package: str) -> str | None:
         return None
 
 
-def _record(run: Run, started: datetime) -> bytes:
+def _record(run: Run, started: datetime, bytes_read: int) -> bytes:
     """The content of run.json."""
     versions = {"dsfusion": __version__, "python": platform.python_version(), "spark": run.spark.version}
     record = {
@@ -187,9 +188,11 @@ def _record(run: Run, started: datetime) -> bytes:
         "started": started.isoformat(timespec="seconds"),
         "versions": versions | {package: _version(package) for package in _PACKAGES},
         "master": run.spark.sparkContext.master,
+        **application(run.spark.sparkContext),
         "settings": run.settings.model_dump(mode="json"),
         "seed": run.settings.seed,
         "inputs": run.fingerprints,
+        "driver_bytes_read": bytes_read,
         "counts": run.counts,
         "results": run.results,
         "timings": run.timings,
@@ -226,12 +229,15 @@ def execute(
     """Run a job's body and publish its folder. ``startup_s`` is how long Spark took to start, for the record."""
     started = datetime.now(UTC)
     clock = time.perf_counter()
+    context = spark.sparkContext
+    read_before = driver_bytes_read(context)
     storage = SparkStorage(spark)
     settings = settings.with_inputs(partial(qualified_input, storage))
     out = storage.qualify(settings.out or f"runs/{job}-{time.strftime('%Y%m%d-%H%M%S')}")
-    refuse_inputs_inside(out, [path for _, path in settings.input_paths()])
+    refuse_inputs_inside(storage, out, [path for _, path in settings.input_paths()])
 
-    with staged(storage, out, settings.overwrite) as folder:
+    with staged(storage, out, settings.overwrite, is_own=partial(is_earlier_attempt, context)) as folder:
+        check_shared_folder(context, folder, out)
         run = Run(job, spark, storage, settings, out, folder, timings={"startup_s": round(startup_s, 3)})
         with input_errors():
             body(run, settings)
@@ -239,7 +245,7 @@ def execute(
             rdd.unpersist()
         storage.remove(f"{folder}/{SCRATCH_FOLDER}")
         run.timings["work_s"] = round(time.perf_counter() - clock, 3)
-        storage.write(f"{folder}/run.json", _record(run, started))
+        storage.write(f"{folder}/run.json", _record(run, started, driver_bytes_read(context) - read_before))
 
     for warning in run.warnings:
         say(f"Warning: {warning}")

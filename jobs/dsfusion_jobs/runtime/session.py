@@ -14,9 +14,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from py4j.java_gateway import JVMView
+from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from dsfusion_core import InputError, __version__
+from dsfusion_jobs.runtime.scheduler import (
+    bounded_wait_for_executors,
+    driver_is_on_cluster,
+    under_spark_submit,
+)
+from dsfusion_jobs.storage.faults import raised_on_executor
+from dsfusion_jobs.storage.paths import is_local
 
 _DEFAULTS = {
     "spark.ui.showConsoleProgress": "false",
@@ -35,10 +43,6 @@ _WORKER_FAULTS = {
     "Error from python worker": "does not start",
     "ModuleNotFoundError": "lacks a module",
 }
-
-
-def _under_spark_submit() -> bool:
-    return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
 def _check_java() -> None:
@@ -103,15 +107,15 @@ def _set_log_level(jvm: JVMView, level: str) -> None:
 
 def _attach(builder: SparkSession.Builder) -> SparkSession:
     """A session in the JVM that spark-submit started, with its master and its settings."""
-    from pyspark import SparkConf, SparkContext
-
     SparkContext._ensure_initialized()  # attaches to spark-submit's JVM, so that its settings show
     given = SparkConf()
-    if given.get("spark.master", "local").startswith("local"):
+    is_local_mode = given.get("spark.master", "local").startswith("local")
+    if is_local_mode:
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if not given.contains("spark.driver.host"):
         builder = builder.config(map=dict(_loopback(given.get("spark.master", ""))))
-    level = given.get("spark.log.level", "FATAL")
+    # On a cluster, Spark's warnings are the only word of lost executors and of a full queue.
+    level = given.get("spark.log.level", "FATAL" if is_local_mode else "WARN")
     _set_log_level(SparkContext._jvm, level)
     return builder.config("spark.log.level", level).getOrCreate()
 
@@ -119,7 +123,7 @@ def _attach(builder: SparkSession.Builder) -> SparkSession:
 def _launch(master: str | None, log: Path, preload: str) -> SparkSession:
     """A new session. Unless spark-submit has started a JVM, one is started that writes to the log."""
     builder = SparkSession.builder.appName("dsfusion").config(map=dict(_DEFAULTS))
-    if _under_spark_submit():
+    if under_spark_submit():
         return _attach(builder)
     _check_java()
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
@@ -131,6 +135,9 @@ def _launch(master: str | None, log: Path, preload: str) -> SparkSession:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")  # the host's name need not resolve
         if master.startswith("local"):
             builder = builder.config(map=dict(_local_settings(preload)))
+        else:
+            # Python's arrays lie outside the heap. A memoryOverhead that the site sets wins over this.
+            builder = builder.config("spark.executor.minMemoryOverhead", "1g")
     try:
         with _stderr_to(log):
             return builder.getOrCreate()
@@ -140,6 +147,10 @@ def _launch(master: str | None, log: Path, preload: str) -> SparkSession:
                 f"--master {master!r} is not a Spark master. Use local[N], spark://HOST:PORT, yarn or k8s://URL."
             ) from None
         raise
+
+
+def _is_connect(spark: SparkSession) -> bool:
+    return not hasattr(spark, "_jsc") or type(spark).__module__.startswith("pyspark.sql.connect")
 
 
 def refuse_connect(remote: bool) -> None:
@@ -165,7 +176,9 @@ def spark_session(master: str | None, log: Path, preload: str = "") -> Iterator[
             signal.signal(signal.SIGINT, interrupt)
             logging.getLogger().addHandler(logging.FileHandler(log, delay=True))  # Py4J logs to the root
         try:
-            check_executors(spark)
+            refuse_connect(_is_connect(spark))
+            with bounded_wait_for_executors(spark.sparkContext):
+                check_executors(spark)
             yield spark
         finally:
             if active is None:
@@ -174,7 +187,7 @@ def spark_session(master: str | None, log: Path, preload: str = "") -> Iterator[
 
 def check_executors(spark: SparkSession) -> None:
     """Fail now, with the fix, if the executors' Python cannot run dsfusion."""
-    refuse_connect(not hasattr(spark, "_jsc") or type(spark).__module__.startswith("pyspark.sql.connect"))
+    refuse_connect(_is_connect(spark))
 
     def version(_: object) -> str:  # sent by value, so it runs where the package is missing
         try:
@@ -203,14 +216,28 @@ def check_executors(spark: SparkSession) -> None:
         )
 
 
+def check_shared_folder(context: SparkContext, folder: str, out: str) -> None:
+    """In cluster mode, refuse a local result that executors cannot see: it would go with the driver's container."""
+    if not is_local(folder) or not driver_is_on_cluster(context):
+        return
+    tasks = min(context.defaultParallelism, _MOST_CHECK_TASKS)
+    if not all(context.parallelize([folder] * tasks, tasks).map(os.path.isdir).collect()):
+        raise InputError(
+            f"{out} is on the driver's own disk, and would be lost with its container. "
+            "Choose a folder on hdfs:// or s3a://, or one that is mounted on every node."
+        )
+
+
 @contextmanager
 def input_errors() -> Iterator[None]:
-    """Raise an InputError from an executor as itself, without Spark's trace around it."""
+    """Raise an InputError or a StorageError from an executor as itself, without Spark's trace around it."""
     try:
         yield
     except InputError:
         raise
     except Exception as error:
+        if fault := raised_on_executor(error):
+            raise fault from None
         found = re.search(
             r"^\s*dsfusion_core\.foundation\.errors\.InputError: (.*)$", str(error), re.MULTILINE
         )

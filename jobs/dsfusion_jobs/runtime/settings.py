@@ -10,9 +10,12 @@ from importlib.resources.abc import Traversable
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pyspark.sql import SparkSession
 
 from dsfusion_core.foundation.errors import InputError, suggestion
 from dsfusion_jobs.storage.files import read_local
+from dsfusion_jobs.storage.hadoop import SparkStorage
+from dsfusion_jobs.storage.paths import is_local
 from dsfusion_jobs.storage.text import detect_encoding
 
 
@@ -63,6 +66,7 @@ class JobSettings(BaseModel):
     )
     master: str | None = Field(None, description="Spark master. [default: spark-submit's, else local[*]]")
     overwrite: bool = Field(False, description="Replace an earlier run in --out.")
+    allow_skips: bool = Field(False, description="Exit with status 0, not 3, when some records are skipped.")
 
     def inputs(self) -> dict[str, str | list[str]]:
         """The settings that name inputs and are given: a path or a list of paths for each."""
@@ -101,9 +105,24 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+class SessionNeededError(Exception):
+    """The settings are in a file that only Spark can reach, and Spark has not been started."""
+
+
+def _read_file(path: str) -> bytes:
+    """A path with no scheme is local, whatever Hadoop's default file system is."""
+    if is_local(path):
+        return read_local(path)
+    spark = SparkSession.getActiveSession()
+    if spark is None:
+        raise SessionNeededError(path)
+    storage = SparkStorage(spark)
+    return storage.read(storage.qualify(path))
+
+
 def read_toml(path: str | Traversable) -> dict[str, Any]:
-    """A local or packaged TOML file, in any usual encoding and with any line ends."""
-    content = read_local(path) if isinstance(path, str) else path.read_bytes()
+    """A TOML file on any file system or in the package, in any usual encoding and with any line ends."""
+    content = _read_file(path) if isinstance(path, str) else path.read_bytes()
     text = content.decode(detect_encoding(io.BytesIO(content), str(path)))
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
@@ -114,9 +133,9 @@ def read_toml(path: str | Traversable) -> dict[str, Any]:
 
 
 def read_config(name: str) -> dict[str, Any]:
-    """A local file; or, if there is none of that name, a shipped preset."""
+    """A file; or, if there is no local one of that name, a shipped preset."""
     preset = resources.files("dsfusion_jobs") / "presets" / f"{name}.toml"
-    if preset.is_file() and not os.path.isfile(name):
+    if is_local(name) and preset.is_file() and not os.path.isfile(name):
         return read_toml(preset)
     return read_toml(name)
 

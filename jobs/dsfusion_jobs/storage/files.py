@@ -16,7 +16,7 @@ from stat import S_ISDIR
 from typing import Any, BinaryIO
 
 from dsfusion_jobs.storage.faults import access_error, os_faults, wrong_path
-from dsfusion_jobs.storage.paths import is_junk
+from dsfusion_jobs.storage.paths import is_junk, is_local
 
 _NS_PER_MS = 1_000_000
 
@@ -34,6 +34,7 @@ class File:
 @dataclass
 class _Meter:
     bytes_read: int = 0
+    bytes_served: int = 0  # those of them that came through the JVM
 
 
 METER = _Meter()
@@ -118,6 +119,14 @@ class Storage(FileSystem):
     @abstractmethod
     def remove(self, path: str) -> None:
         """Delete a file or a tree, if it is there."""
+
+    def canonical(self, path: str) -> str:
+        """One spelling for all that name the same place, through links and mounts. It is only for comparing."""
+        return os.path.realpath(path) if is_local(path) else path
+
+    def renames_in_one_step(self, path: str) -> bool:
+        """Whether renaming a folder there is all or nothing. On an object store it is a copy of each file."""
+        return is_local(path)
 
     def write(self, path: str, content: bytes | memoryview) -> None:
         with self.writing(path) as local_path, open(local_path, "wb") as file:

@@ -1,5 +1,6 @@
 """Files on any of Hadoop's file systems, through the JVM of the driver's Spark session."""
 
+import os
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -16,9 +17,12 @@ from pyspark.sql import SparkSession
 
 from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_jobs.storage.faults import access_error, java_fault, os_faults, retried
-from dsfusion_jobs.storage.files import LOCAL, File, Storage
+from dsfusion_jobs.storage.files import LOCAL, METER, File, Storage
 from dsfusion_jobs.storage.paths import is_local
 from dsfusion_jobs.storage.served import ServedFiles
+
+# The schemes whose rename of a folder is known to be all or nothing.
+_ATOMIC_SCHEMES = ("hdfs", "webhdfs", "swebhdfs")
 
 
 @contextmanager
@@ -83,6 +87,18 @@ def with_server_address(rdd: "RDD[Any]") -> "RDD[Any]":
     return RDD(rdd._jrdd.mapPartitions(start_server), context, rdd._jrdd_deserializer)
 
 
+def driver_bytes_read(context: SparkContext) -> int:
+    """What the driver has read from any file system so far, in Python and in its JVM.
+
+    In local mode the tasks run in that JVM too, so there only what Python asked for is counted.
+    """
+    if str(context.master).startswith("local"):
+        return METER.bytes_read
+    statistics = cast(JVMView, context._jvm).org.apache.hadoop.fs.FileSystem.getAllStatistics()
+    through_jvm = sum(system.getBytesRead() for system in statistics)
+    return METER.bytes_read - METER.bytes_served + through_jvm
+
+
 class _HadoopStorage(Storage):
     """Hadoop's file systems, with the session's own settings and credentials."""
 
@@ -108,6 +124,27 @@ class _HadoopStorage(Storage):
             return qualified.toUri().getPath()
         # HDFS refuses its own root unless that ends in a slash.
         return qualified.toString() + ("" if qualified.toUri().getPath() else "/")
+
+    def canonical(self, path: str) -> str:
+        with self._using("reach", path) as (system, java_path):
+            below = ""
+            if system.getChildFileSystems() is not None:
+                # A mount table, which can resolve only what exists.
+                while java_path.getParent() is not None and not system.exists(java_path):
+                    below = f"/{java_path.getName()}{below}"
+                    java_path = java_path.getParent()
+                java_path = system.resolvePath(java_path)
+                system = java_path.getFileSystem(self._configuration)
+            uri = java_path.toUri()
+            place = uri.getPath().rstrip("/") + below
+            if uri.getScheme() == "file":
+                return os.path.realpath(place or "/")
+            # HDFS names its service by address and port, however the path spells them.
+            return f"{uri.getScheme()}://{system.getCanonicalServiceName() or uri.getAuthority()}{place}"
+
+    def renames_in_one_step(self, path: str) -> bool:
+        target = self.canonical(path)
+        return is_local(target) or target.partition(":")[0] in _ATOMIC_SCHEMES
 
     def stat(self, path: str) -> File | None:
         return _driver_files(self._context).stat(path)
@@ -175,6 +212,12 @@ class SparkStorage(Storage):
         if is_local(path) and self._hadoop.default_is_local:
             return LOCAL.qualify(path)
         return self._hadoop.qualify(path)
+
+    def canonical(self, path: str) -> str:
+        return self._holding(path).canonical(path)
+
+    def renames_in_one_step(self, path: str) -> bool:
+        return self._holding(path).renames_in_one_step(path)
 
     def stat(self, path: str) -> File | None:
         return self._holding(path).stat(path)

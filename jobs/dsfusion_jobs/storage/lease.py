@@ -1,36 +1,44 @@
 """One writer for a folder, on any file system.
 
-A writer puts an empty file beside the folder, named for its machine and process, and then looks for others.
-A process on this machine is known to be alive or dead. One elsewhere counts as dead once it has not touched its
-file for two minutes.
+A writer puts an empty file among the folder's working files, named for its machine and process, and then looks
+for others. A process on this machine is known to be alive or dead. One elsewhere is watched: it is alive if it
+touches its file, and dead once it has not done so for two minutes. So a scheduler's retry, which starts seconds
+after a kill, waits and then takes over. Ages are measured by the file system's clock alone.
 """
 
 import os
-import posixpath
 import random
 import re
 import socket
+import sys
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from dsfusion_core import InputError
 from dsfusion_core.foundation.seeds import stable_hash
+from dsfusion_jobs.storage.faults import StorageError
 from dsfusion_jobs.storage.files import Storage
+from dsfusion_jobs.storage.replacing import Replacer, replacer
 
 # All chosen by hand. A lease outlasts eight missed renewals.
 _RENEW_S = 15
 _EXPIRE_S = 120
-_ATTEMPTS = 4
-_BACKOFF_S = 0.1
+_WATCH_S = 2
+_BACKOFF_S = 0.2
+_SIGHTINGS = 4  # of a process here, which tell a holder from one that is about to give way
 # What follows the prefix in the name of a lease's file.
-_HOLDER = r"(?P<machine>\w{16})-(?P<pid>\d+)-(?P<birth>\d+)-\w+"
+_HOLDER = r"lock-(?P<machine>\w{16})-(?P<pid>\d+)-(?P<birth>\d+)-\w+"
 _UNKNOWN_BIRTH = 0
 # In /proc/PID/stat, the place of starttime among the fields after the state. See proc(5).
 _START_TIME_FIELD = 18
+
+# The files of this process's leases. Any other under its number is one that a fault kept it from removing.
+_in_use: set[str] = set()
 
 
 def _machine() -> str:
@@ -58,41 +66,99 @@ def _birth(pid: int) -> int | None:
     return int(fields[_START_TIME_FIELD])
 
 
-def _live_holder(storage: Storage, path: str, holder: re.Match[str]) -> str | None:
-    """Who holds the lease whose file is at the path, in words; or None if that process is dead."""
-    pid = int(holder["pid"])
-    if holder["machine"] == _machine():
-        is_alive = _birth(pid) in (_UNKNOWN_BIRTH, int(holder["birth"]))
-        return f"process {pid} here" if is_alive else None
-    age_s = time.time() - storage.file(path).modified_ms / 1000
-    if age_s < _EXPIRE_S:
-        return f"process {pid} on another machine; if that died, wait {_EXPIRE_S} s"
-    return None
+@dataclass(frozen=True)
+class _Rival:
+    """Another process whose lease has not run out."""
+
+    pid: int
+    is_here: bool
+    touched_ms: int
 
 
-def _rivals(storage: Storage, parent: str, prefix: str, own: str) -> list[str]:
-    """The other live holders, in words. The files of dead ones are removed."""
-    rivals = []
-    for name in storage.names(parent):
-        holder = re.fullmatch(re.escape(prefix) + _HOLDER, name)
-        if holder is None or name == own:
+def _rivals(way: Replacer, own: str) -> dict[str, _Rival]:
+    """By the paths of their files. ``own`` has just been written. The files of dead holders are removed."""
+    storage = way.storage
+    rivals = {}
+    for name in storage.names(way.place):
+        holder = re.fullmatch(re.escape(way.prefix) + _HOLDER, name)
+        path = way.place + name
+        if holder is None or path == own:
             continue
-        path = posixpath.join(parent, name)
-        with suppress(InputError):  # it has just finished
-            if rival := _live_holder(storage, path, holder):
-                rivals.append(rival)
-            else:
-                storage.remove(path)
+        file = storage.stat(path)
+        if file is None:  # it has just finished
+            continue
+        rival = _Rival(int(holder["pid"]), holder["machine"] == _machine(), file.modified_ms)
+        if rival.is_here and rival.pid == os.getpid():
+            is_dead = path not in _in_use
+        elif rival.is_here:
+            is_dead = _birth(rival.pid) not in (_UNKNOWN_BIRTH, int(holder["birth"]))
+        else:
+            is_dead = storage.file(own).modified_ms - rival.touched_ms >= _EXPIRE_S * 1000
+        if is_dead:
+            storage.remove(path)
+        else:
+            rivals[path] = rival
     return rivals
+
+
+def _try_to_take(way: Replacer) -> tuple[str, dict[str, _Rival]]:
+    """The path of a new lease, and the rivals. If there are any, the lease has been given up again."""
+    path = (
+        f"{way.place}{way.prefix}lock-{_machine()}-{os.getpid()}-{_birth(os.getpid())}-{uuid.uuid4().hex[:6]}"
+    )
+    _in_use.add(path)
+    try:
+        way.storage.write(path, b"")
+    except (InputError, StorageError) as error:
+        _in_use.discard(path)
+        raise type(error)(str(error).replace(path, way.out)) from None
+    is_taken = False
+    try:
+        rivals = _rivals(way, path)
+        is_taken = not rivals
+    finally:
+        if not is_taken:
+            _give_up(way.storage, path)
+    return path, rivals
+
+
+def _give_up(storage: Storage, path: str) -> None:
+    _in_use.discard(path)
+    with suppress(Exception):  # it will be found dead
+        storage.remove(path)
+
+
+def _take(way: Replacer) -> str:
+    """The path of this process's lease, once no other holds one. Raises as soon as a holder shows life."""
+    sightings: dict[str, list[_Rival]] = {}
+    # By then a holder has either touched its file or expired, unless the file's time lies in the future.
+    deadline = time.monotonic() + _EXPIRE_S + _RENEW_S
+    while True:
+        path, rivals = _try_to_take(way)
+        if not rivals:
+            return path
+        for rival_path, rival in rivals.items():
+            seen = sightings.setdefault(rival_path, [])
+            seen.append(rival)
+            is_alive = len(seen) >= _SIGHTINGS if rival.is_here else rival.touched_ms != seen[0].touched_ms
+            if is_alive or time.monotonic() > deadline:
+                where = "here" if rival.is_here else "on another machine"
+                raise InputError(
+                    f"Another run is writing {way.out} (process {rival.pid} {where}). "
+                    "Let it finish, or choose another folder."
+                )
+            if len(seen) == 1 and not rival.is_here:
+                waiting = f"Waiting up to {_EXPIRE_S} s to see if the run that holds {way.out} is dead."
+                print(waiting, file=sys.stderr, flush=True)
+        # Two that start together both give way, and try again at different times.
+        are_all_here = all(rival.is_here for rival in rivals.values())
+        time.sleep(random.uniform(0.5, 1.5) * (_BACKOFF_S if are_all_here else _WATCH_S))
 
 
 @contextmanager
 def lease(storage: Storage, folder: str) -> Iterator[Callable[[], None]]:
     """Hold the folder, or raise. Call the result before a last step, to be sure that it is still held."""
-    parent, name = posixpath.split(folder)
-    prefix = f".{name}.dsfusion-lock-"
-    own = f"{prefix}{_machine()}-{os.getpid()}-{_birth(os.getpid())}-{uuid.uuid4().hex[:6]}"
-    path = posixpath.join(parent, own)
+    path = _take(replacer(storage, folder))
     finished = threading.Event()
 
     def renew() -> None:
@@ -109,26 +175,10 @@ def lease(storage: Storage, folder: str) -> Iterator[Callable[[], None]]:
 
     keeper = threading.Thread(target=renew, daemon=True)
     try:
-        # Two that start together both give way, and try again at different times.
-        for attempt in range(_ATTEMPTS):
-            time.sleep(random.random() * _BACKOFF_S * attempt)
-            try:
-                storage.write(path, b"")
-            except InputError as error:
-                raise InputError(str(error).replace(path, folder)) from None
-            rivals = _rivals(storage, parent, prefix, own)
-            if not rivals:
-                break
-            storage.remove(path)
-        else:
-            raise InputError(
-                f"Another run is writing {folder} ({rivals[0]}). Let it finish, or choose another folder."
-            )
         keeper.start()
         yield check
     finally:
         finished.set()
         if keeper.is_alive():
             keeper.join()
-        with suppress(Exception):
-            storage.remove(path)
+        _give_up(storage, path)

@@ -154,6 +154,7 @@ class ServedFiles(FileSystem):
     def _read_range(self, path: str, offset: int, length: int) -> bytes:
         content = b"".join(self._ask(_READ, path, offset, length))
         METER.bytes_read += len(content)
+        METER.bytes_served += len(content)
         if len(content) < length < _TO_THE_END:
             raise outage("read", path, "it became shorter while it was read")
         return content
