@@ -1,7 +1,7 @@
 """A program: S3 fails the Nth request of a state's publishing, for every N, and the job is then run again.
 
 It needs a JVM that has S3A, so it runs in a process of its own. Its arguments are the lab's folder, a folder for
-its own files, the kind of fault, and the step from one N to the next.
+its own files, and the kind of fault.
 """
 
 import itertools
@@ -32,7 +32,7 @@ NO_RETRIES = {
 }
 
 
-def main(lab, folder, fault, step):
+def main(lab, folder, fault):
     for day in ("monday", "tuesday"):
         (folder / f"{day}.csv").write_text(f"item,source,focal,mass\nx,{day},a,0.5\nx,{day},*,0.5\n")
 
@@ -51,7 +51,7 @@ def main(lab, folder, fault, step):
         assert combine("monday", f"{root}/monday") == 0
         monday = {name: storage.read(f"{root}/monday/{name}") for name in storage.names(f"{root}/monday")}
 
-        for first in itertools.count(1, step):
+        for first in itertools.count(1):
             state = f"{root}/{first}"
             for name, content in monday.items():
                 storage.write(f"{state}/{name}", content)
@@ -81,4 +81,4 @@ def main(lab, folder, fault, step):
 
 
 if __name__ == "__main__":
-    main(Lab(Path(sys.argv[1])), Path(sys.argv[2]), sys.argv[3], int(sys.argv[4]))
+    main(Lab(Path(sys.argv[1])), Path(sys.argv[2]), sys.argv[3])

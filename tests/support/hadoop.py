@@ -1,6 +1,7 @@
 """Commands against the Hadoop lab, each in a process of its own."""
 
 import sys
+import uuid
 
 from support.processes import call
 
@@ -20,3 +21,15 @@ def local_job(lab, *arguments):
 def yarn_job(lab, *arguments, options=()):
     """A job on YARN in cluster mode."""
     return call(lab.folder, *lab.submit_command(arguments, options), **lab.environment())
+
+
+def upload(lab, folder, root):
+    """Copy a local folder to a new place under the root, and give that place."""
+    place = f"{root}/{uuid.uuid4().hex}"
+    fs(lab, "-put", folder.as_uri(), place)
+    return place
+
+
+def download(lab, place, folder):
+    fs(lab, "-get", place, folder.as_uri())
+    return folder
