@@ -30,7 +30,6 @@ def _core(folder: Path, ports: dict[str, int], has_hdfs: bool) -> Settings:
         "fs.s3a.endpoint.region": "us-east-1",
         "fs.s3a.path.style.access": "true",
         "fs.s3a.connection.ssl.enabled": "false",
-        "fs.s3a.connection.expect.continue": "false",  # moto's web server answers that header twice
         # S3A's default chain of providers ends at a cloud's metadata address.
         "fs.s3a.aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
         "fs.s3a.access.key": "dummy",

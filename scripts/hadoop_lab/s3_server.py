@@ -13,7 +13,7 @@ from http import HTTPStatus
 
 from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug import Request, Response
-from werkzeug.serving import make_server
+from werkzeug.serving import WSGIRequestHandler, make_server
 
 _ERROR_CODES = {HTTPStatus.FORBIDDEN: "AccessDenied", HTTPStatus.INTERNAL_SERVER_ERROR: "InternalError"}
 
@@ -37,6 +37,12 @@ class Faults:
             return False
         self.requests += 1
         return self.first <= self.requests < self.first + self.count
+
+
+class Handler(WSGIRequestHandler):
+    def handle_expect_100(self) -> bool:
+        """Werkzeug sends "100 Continue" itself. The AWS SDK would take a second one for the answer."""
+        return True
 
 
 class Server:
@@ -66,6 +72,6 @@ class Server:
 
 
 if __name__ == "__main__":
-    server = make_server("127.0.0.1", int(sys.argv[1]), Server(), threaded=True)
+    server = make_server("127.0.0.1", int(sys.argv[1]), Server(), threaded=True, request_handler=Handler)
     print("The bucket is ready", flush=True)
     server.serve_forever()
