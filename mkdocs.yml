@@ -49,6 +49,7 @@ nav:
       - beliefs.md
       - individuals.md
       - clusters.md
+      - hadoop.md
       - sizing.md
       - methods.md
       - benchmarks.md

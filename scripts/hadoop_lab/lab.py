@@ -79,7 +79,7 @@ class Lab:
 
         missing = [name for service in sorted(wanted) for name in SERVICES[service] if name not in alive]
         if "namenode" in missing and not (self.folder / "data/dfs/name").exists():
-            self._administer(self._java(_MAIN_CLASSES["namenode"], "-format", "-nonInteractive"))
+            self._administer(self.java_command(_MAIN_CLASSES["namenode"], "-format", "-nonInteractive"))
         for name in missing:
             self._launch(name)
         for name in missing:
@@ -156,7 +156,8 @@ class Lab:
             connection.request(method, "/_faults", body)
             return int(connection.getresponse().read())
 
-    def _java(self, main_class: str, *arguments: str) -> list[str]:
+    def java_command(self, main_class: str, *arguments: str) -> list[str]:
+        """One of the servers' own classes, such as a daemon or DFSAdmin."""
         return [
             "java",
             "-Xmx512m",
@@ -176,7 +177,7 @@ class Lab:
             command = [sys.executable, "-P", Path(__file__).with_name("s3_server.py"), self.ports["s3"]]
             self.daemons.launch(name, command, _server_environment() | {"PYTHONPATH": str(install.moto())})
         else:
-            self.daemons.launch(name, self._java(_MAIN_CLASSES[name]), _server_environment())
+            self.daemons.launch(name, self.java_command(_MAIN_CLASSES[name]), _server_environment())
 
     def _administer(self, command: list[str]) -> None:
         done = subprocess.run(command, env=_server_environment(), capture_output=True, text=True)

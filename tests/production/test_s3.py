@@ -79,4 +79,4 @@ def test_a_fault_at_every_request_of_a_publish(lab, inputs, fault):
         PYTHONPATH=paths,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "status 1" in done.stdout
+    assert ": new" in done.stdout

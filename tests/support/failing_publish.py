@@ -1,4 +1,4 @@
-"""A program: S3 fails the Nth request of a state's publishing, for every N, and the job is then run again.
+"""A program: S3 fails the Nth request of a state's publishing, for every N, and the next run recovers.
 
 It needs a JVM that has S3A, so it runs in a process of its own. Its arguments are the lab's folder, a folder for
 its own files, and the kind of fault.
@@ -7,17 +7,22 @@ its own files, and the kind of fault.
 import itertools
 import sys
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
 from dsfusion_jobs.cli import invoke
+from dsfusion_jobs.combine.state import EVIDENCE_STATE
 from dsfusion_jobs.runtime.session import spark_session
-from dsfusion_jobs.storage import faults, replacing
+from dsfusion_jobs.storage import faults
 from dsfusion_jobs.storage.hadoop import SparkStorage
+from dsfusion_jobs.storage.publishing import staged
 from hadoop_lab.lab import Lab
 
 FOR_EVER = 10**9
+# After every fault the state is compared byte for byte. After one in this many, the whole job runs again first.
+RERUN_EVERY = 20
 FAULTS = {
     "one request": {"count": 1},
     "one answer": {"count": 1, "applied": True},
@@ -40,42 +45,46 @@ def main(lab, folder, fault):
         flags = ["--evidence", f"file://{folder}/{day}.csv", "--frame", "a,b", "--partitions", "1"]
         return invoke(["combine", *flags, "--state", state, "--out", f"file://{folder}/out", "--overwrite"])
 
+    lab.fail_s3()
     faults._PAUSES_S = (0, 0)
-    replace = replacing._MoveUp.replace
 
     with spark_session("local[1]", folder / "spark.log", "dsfusion_jobs.combine") as spark:
         for name, value in NO_RETRIES.items():
             spark.sparkContext._jsc.hadoopConfiguration().set(name, value)
         storage = SparkStorage(spark)
-        root = f"s3a://lab/{uuid.uuid4().hex}"
-        assert combine("monday", f"{root}/monday") == 0
-        monday = {name: storage.read(f"{root}/monday/{name}") for name in storage.names(f"{root}/monday")}
+        state = f"s3a://lab/{uuid.uuid4().hex}"
+
+        def stored():
+            return {name: storage.read(f"{state}/{name}") for name in storage.names(state)}
+
+        assert combine("monday", state) == 0
+        old = stored()
+        assert combine("tuesday", state) == 0
+        new = stored()
 
         for first in itertools.count(1):
-            state = f"{root}/{first}"
-            for name, content in monday.items():
+            for name, content in old.items():
                 storage.write(f"{state}/{name}", content)
-
-            def replace_with_fault(self, staging, first=first):
+            with suppress(faults.StorageError), staged(storage, state, True, EVIDENCE_STATE) as staging:
+                for name in new.keys() - {"_SUCCESS"}:
+                    storage.write(f"{staging}/{name}", new[name])
                 lab.fail_s3(first=first, **FAULTS[fault])
-                replace(self, staging)
+            was_struck = lab.s3_requests() >= first
+            lab.fail_s3()
+            if storage.exists(f"{state}/_SUCCESS"):
+                assert {name: storage.read(f"{state}/{name}") for name in old} in (old, new), first
 
-            replacing._MoveUp.replace = replace_with_fault
-            try:
-                status = combine("tuesday", state)
-                was_struck = lab.s3_requests() >= first
-            finally:
-                replacing._MoveUp.replace = replace
-                lab.fail_s3()
-            names = storage.names(state)
-            assert "_SUCCESS" not in names or set(monday) <= set(names), (first, names)
-
-            assert combine("tuesday", state) == 0, first
-            assert storage.names(state) == list(monday), (first, storage.names(state))
-            # Two sources that each give a one half: 1 - 1/4. Monday lost would give 1/2, and a day twice 7/8.
-            belief = pd.read_parquet(folder / "out/decisions.parquet").belief.item()
-            assert abs(belief - 0.75) < 1e-12, (first, belief)
-            print(f"request {first}: status {status}", flush=True)
+            if first % RERUN_EVERY:
+                with suppress(KeyError), staged(storage, state, True, EVIDENCE_STATE):
+                    raise KeyError
+                outcome = {0: "old", 1: "new"}[[old, new].index(stored())]
+            else:
+                assert combine("tuesday", state) == 0, first
+                # Two sources that each give a one half: 1 - 1/4. Monday lost would give 1/2, and a day twice 7/8.
+                belief = pd.read_parquet(folder / "out/decisions.parquet").belief.item()
+                assert abs(belief - 0.75) < 1e-12, (first, belief)
+                outcome = "rerun"
+            print(f"request {first}: {outcome}", flush=True)
             if not was_struck:
                 return
 
