@@ -1,13 +1,18 @@
 """Matching for arrays that fit in memory."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.foundation.errors import InputError
+from dsfusion_core.foundation.errors import InputError, check_between
+from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.library import MemoryLibrary, check_frame
-from dsfusion_core.matching.matches import Matches, calibration_examples
+from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS, Matches, labelled_clues
+from dsfusion_core.matching.series.preparation import check_series
+from dsfusion_core.matching.shapes import could_be_series
 from dsfusion_core.matching.sources import Sources, rank_within
-from dsfusion_core.matching.tuning import fit_matcher
+from dsfusion_core.matching.tuning.fitting import fit_matcher
 
 _REAL_KINDS = "buif"  # NumPy's codes for booleans, unsigned and signed integers, and floats
 
@@ -48,10 +53,45 @@ def _check_one_each(values: ArrayLike, what: str, count: int) -> np.ndarray:
     return found
 
 
-def _check_like_templates(templates: np.ndarray, arrays: ArrayLike, what: str) -> np.ndarray:
-    stack = check_arrays(arrays, what)
-    if stack.shape[1:] != templates.shape[1:]:
-        raise InputError(f"Templates have the shape {templates.shape[1:]} but {what} {stack.shape[1:]}.")
+def stack_series(arrays: ArrayLike) -> ArrayLike:
+    """A list of series of unequal lengths as one array, filled up with NaN. Any other input passes unchanged."""
+    if not isinstance(arrays, list | tuple) or not arrays:
+        return arrays
+    try:
+        items = [np.asarray(item, np.float64) for item in arrays]
+    except (ValueError, TypeError):
+        return arrays  # check_arrays names the fault
+    shapes = {item.shape for item in items}
+    longest = max(shapes)
+    if (
+        len(shapes) == 1
+        or not could_be_series(longest)
+        or any(shape[:-1] != longest[:-1] or not shape for shape in shapes)
+    ):
+        return arrays
+    stack = np.full((len(items), *longest), np.nan)
+    for row, item in zip(stack, items, strict=True):
+        row[..., : item.shape[-1]] = item
+    return stack
+
+
+def _check_templates(templates: ArrayLike, method: str) -> np.ndarray:
+    if method == "paper":
+        return check_arrays(templates, "templates")
+    stack = check_arrays(stack_series(templates), "templates", allow_gaps=True)
+    return stack if could_be_series(stack.shape[1:]) else check_arrays(stack, "templates")
+
+
+def _check_like_templates(
+    shape: tuple[int, ...], arrays: ArrayLike, what: str, are_series: bool
+) -> np.ndarray:
+    """Series need only the templates' channels. Other arrays need their whole shape."""
+    stack = check_arrays(stack_series(arrays) if are_series else arrays, what, allow_gaps=are_series)
+    if are_series:
+        check_series(stack.shape[1:])
+    has_same_channels = stack.ndim == len(shape) + 1 and stack.shape[1:-1] == shape[:-1]
+    if stack.shape[1:] != shape and not (are_series and has_same_channels):
+        raise InputError(f"Templates have the shape {shape} but {what} {stack.shape[1:]}.")
     return stack
 
 
@@ -64,6 +104,9 @@ def match_arrays(
     method: str = "auto",
     seed: int = 0,
     calibration: tuple[ArrayLike, ArrayLike] | None = None,
+    false_alarms: float = DEFAULT_FALSE_ALARMS,
+    matters: Sequence[str] = (),
+    ignore: Sequence[str] = (),
 ) -> Matches:
     """Match candidates against sources of templates, and fuse the sources by Dempster's rule.
 
@@ -73,11 +116,13 @@ def match_arrays(
     Parameters
     ----------
     templates : array-like of shape (n_templates, ...)
-        Labelled examples: images, series or any arrays of finite numbers. Their offset and scale do not matter.
+        Labelled examples: images (height, width) or (height, width, 3), series (n_samples,) or
+        (n_channels, n_samples), or any arrays of finite numbers. Series may have NaN for gaps, and may come as a
+        list of unequal lengths.
     labels : array-like of shape (n_templates,)
         The class of each template. There must be two classes or more.
     candidates : array-like of shape (n_candidates, ...)
-        The arrays to match, each of a template's shape.
+        The arrays to match, each of a template's shape. Series may be of any length.
     sources : array-like of shape (n_templates,), optional
         The source of each template. By default, the k-th template of each class forms source k.
     method : {"auto", "paper"}, default "auto"
@@ -86,12 +131,17 @@ def match_arrays(
         Decides which sources are held out for tuning and calibration.
     calibration : tuple of (arrays, labels), optional
         Labelled examples like the candidates, to learn confidence and prediction sets from. By default they
-        are learned from held-out templates.
+        are learned from held-out templates and from damaged copies of those.
+    false_alarms : float, default 0.05
+        The share of candidates of known classes that may get the status "unknown".
+    matters, ignore : sequence of str, optional
+        Traits that tell the classes apart, and traits that must not count, among "position", "size", "aspect",
+        "turn", "polarity", "light" and "colour". "auto" decides the others from the templates.
 
     Returns
     -------
     Matches
-        The fused masses, label and confidence of each candidate.
+        The fused masses, label, status and confidence of each candidate.
 
     Raises
     ------
@@ -112,8 +162,9 @@ def match_arrays(
     >>> matches.labels.tolist()
     [0, 1, 2, 3, 4]
     """
-    templates = check_arrays(templates, "templates")
-    candidates = _check_like_templates(templates, candidates, "candidates")
+    check_between("false_alarms", false_alarms, 0, 1)
+    invariance = Invariance.of(matters, ignore)
+    templates = _check_templates(templates, method)
     labels = _check_one_each(labels, "labels", len(templates))
     frame, classes = np.unique(labels, return_inverse=True)
     check_frame(frame, templates.shape[1:])
@@ -126,11 +177,14 @@ def match_arrays(
     library = MemoryLibrary(Sources.group(templates, classes, source_names, frame), frame)
 
     # Tune and calibrate on the templates. A calibration set then replaces that calibration.
-    matcher = fit_matcher(library, method, seed)
+    matcher = fit_matcher(library, method, seed, invariance)
+    candidates = _check_like_templates(library.shape, candidates, "candidates", matcher.takes_series)
     if calibration is not None:
-        arrays = _check_like_templates(templates, calibration[0], "calibration arrays")
+        arrays = _check_like_templates(
+            library.shape, calibration[0], "calibration arrays", matcher.takes_series
+        )
         truth = _check_one_each(calibration[1], "calibration labels", len(arrays))
         matched = matcher.match(library, matcher.describe(arrays))
-        matcher = matcher.calibrated([calibration_examples(matched, truth)])
+        matcher = matcher.calibrated([labelled_clues(matched, truth)])
 
-    return matcher.match(library, matcher.describe(candidates))
+    return matcher.match(library, matcher.describe(candidates), false_alarms)

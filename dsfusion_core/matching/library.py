@@ -9,7 +9,7 @@ import numpy as np
 
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.matching.correlation import standardise
-from dsfusion_core.matching.descriptions.description import Description
+from dsfusion_core.matching.descriptions.base import Description
 from dsfusion_core.matching.evidence_sums import EvidenceSums, add_sums
 from dsfusion_core.matching.paper import paper_sums
 from dsfusion_core.matching.sharpened import sharpened_sums
@@ -85,12 +85,15 @@ class Library(ABC):
         The shape of one template.
     n_templates, n_sources : int
         How many there are.
+    has_gaps : bool
+        Whether any template holds NaN, which makes them all series.
     """
 
     frame: np.ndarray
     shape: tuple[int, ...]
     n_templates: int
     n_sources: int
+    has_gaps: bool
 
     @abstractmethod
     def draw(self, count: int, seed: int) -> Sources:
@@ -110,7 +113,12 @@ class MemoryLibrary(Library):
         self.shape = sources.templates.shape[1:]
         self.n_templates = len(sources.classes)
         self.n_sources = len(sources)
+        self.has_gaps = bool(np.isnan(sources.templates.min()))
         self._described: dict[Description, Sources] = {}
+
+    def remember(self, description: Description, described: Sources) -> None:
+        """Take the sources as already described, to save describing them again."""
+        self._described[description] = described
 
     def draw(self, count: int, seed: int) -> Sources:
         order = draw_order(self.sources.names, seed)

@@ -1,6 +1,6 @@
 """A fitted way of matching, and its application to a block of candidates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -8,132 +8,238 @@ import numpy as np
 from dsfusion_core.belief import SingletonEvidence
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.matching.correlation import even_slices
-from dsfusion_core.matching.descriptions.description import PLAIN, Description
-from dsfusion_core.matching.descriptions.edges import noise_share
+from dsfusion_core.matching.descriptions.base import ArrayMap
+from dsfusion_core.matching.descriptions.in_place import PLAIN, is_denoised
 from dsfusion_core.matching.evidence_sums import EvidenceSums
+from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.library import Library, Query
-from dsfusion_core.matching.matches import Matches
-from dsfusion_core.matching.paper import paper_evidence, paper_support
-from dsfusion_core.matching.sharpened import sharpened_support
-from dsfusion_core.matching.trust import LEAST_EXAMPLES, Calibration, CalibrationExamples, log_support
+from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS, Matches
+from dsfusion_core.matching.paper import paper_evidence
+from dsfusion_core.matching.trust.appearance import Appearance, MeasureAppearance, no_appearance
+from dsfusion_core.matching.trust.calibration import LEAST_EXAMPLES, Calibration
+from dsfusion_core.matching.trust.discount import Discount
+from dsfusion_core.matching.trust.examples import Clues, LabelledClues
+from dsfusion_core.matching.views import Support, View, fuse_views
 
 MOST_STATE_VALUES = 1 << 20
 """Classes times candidates in one query. It keeps the state that each task sends to about 12 MB."""
 
 
-def support(sums: EvidenceSums, power: int | None) -> np.ndarray:
-    """(n_candidates, n_classes) weights of evidence, on a scale that does not grow with the sources."""
-    if power is None:
-        return paper_support(sums)
-    return sharpened_support(sums, power)
+@dataclass(frozen=True, eq=False)
+class Route:
+    """One way from a candidate to its masses and its confidence. The default is the published method.
+
+    Attributes
+    ----------
+    views : tuple of View
+        What is correlated, and how it counts.
+    sign_check : callable or None
+        Turns negatives back before they are described.
+    gain : float
+        The weight of evidence that a perfect match brings.
+    discount : Discount or None
+        Moves mass to the frame where a candidate is unlike the templates.
+    calibration : Calibration or None
+        Gives confidence, prediction sets and novelty.
+    """
+
+    views: tuple[View, ...] = (View(PLAIN, power=None),)
+    sign_check: ArrayMap | None = None
+    gain: float = 1.0
+    discount: Discount | None = None
+    calibration: Calibration | None = None
+
+    @property
+    def is_published(self) -> bool:
+        """Whether this is the mapping of the paper."""
+        return self.views[0].power is None
+
+    def describe(self, arrays: np.ndarray) -> list[np.ndarray]:
+        """The candidates' rows in each view."""
+        if self.sign_check is not None:
+            arrays = self.sign_check(arrays)
+        return [view.description.of_candidates(arrays) for view in self.views]
+
+    def fuse(
+        self, library: Library, rows: list[np.ndarray], without: np.ndarray | None = None
+    ) -> tuple[Support, SingletonEvidence]:
+        """Fuse the sources in each view, and then the views. ``without`` names sources to leave out."""
+        supports = []
+        for view, view_rows in zip(self.views, rows, strict=True):
+            sums = _fuse_view(library, view, view_rows, without)
+            supports.append(Support.of(sums, view.power))
+        if self.is_published:
+            return supports[0], paper_evidence(sums)
+        support = fuse_views(self.views, supports)
+        return support, SingletonEvidence.from_support(self.gain * support.weights)
+
+
+def _fuse_view(library: Library, view: View, rows: np.ndarray, without: np.ndarray | None) -> EvidenceSums:
+    powers = () if view.power is None else (view.power,)
+    (sums,) = library.fuse(view.description, Query(rows, len(library.frame), powers, without))
+    return sums
 
 
 @dataclass(frozen=True, eq=False)
 class DescribedCandidates:
-    """Candidates as they came, as the description gives them, and which are too noisy for it."""
+    """A block of candidates, ready to be put to the sources.
 
-    raw: np.ndarray
-    rows: np.ndarray
-    is_noisy: np.ndarray
+    Attributes
+    ----------
+    appearance : Appearance
+        How each one looks.
+    is_blank, routes : ndarray of shape (n_candidates,)
+        Whether each shows nothing, and the position of its route in the matcher.
+    rows : dict
+        By route, and then by view: the rows of the candidates that take the route.
+    """
+
+    appearance: Appearance
+    is_blank: np.ndarray
+    routes: np.ndarray
+    rows: dict[int, list[np.ndarray]]
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
         """One block from several, in order."""
-        raw = np.concatenate([part.raw for part in parts])
-        is_plain = parts[0].rows is parts[0].raw
-        rows = raw if is_plain else np.concatenate([part.rows for part in parts])
-        return cls(raw, rows, np.concatenate([part.is_noisy for part in parts]))
+        rows = {}
+        for route in {route for part in parts for route in part.rows}:
+            by_part = [part.rows[route] for part in parts if route in part.rows]
+            rows[route] = [np.concatenate(of_view) for of_view in zip(*by_part, strict=True)]
+        return cls(
+            Appearance.join([part.appearance for part in parts]),
+            np.concatenate([part.is_blank for part in parts]),
+            np.concatenate([part.routes for part in parts]),
+            rows,
+        )
+
+
+def _is_flat(arrays: np.ndarray) -> np.ndarray:
+    """Whether each array has one value at most, apart from gaps."""
+    rows = arrays.reshape(len(arrays), -1)
+    return ~(np.fmax.reduce(rows, axis=1) > np.fmin.reduce(rows, axis=1))
 
 
 @dataclass(frozen=True, eq=False)
 class Matcher:
-    """Everything that tuning decides. The default is the published method.
+    """Everything that tuning decides. The default is the published method, uncalibrated.
 
     Attributes
     ----------
-    description : Description
-        What is correlated.
-    power : int or None
-        Of the sharpened mapping. None is the published mapping.
-    gain : float
-        The weight of evidence that a perfect match brings.
+    routes : tuple of Route
+        The main route, and perhaps a second for candidates whose noise is over ``noise_limit``.
+    measure_appearance : callable
+        Gives each candidate's noise and other looks.
+    invariance : Invariance
+        Which traits matter.
+    takes_series : bool
+        Whether candidates may have gaps, and other lengths than the templates.
     held_out_accuracy : float or None
         The share of held-out templates that were matched rightly.
-    calibration : Calibration or None
-        Gives confidence and prediction sets.
-    fallback : Matcher or None
-        Matches the images whose share of noise is over ``noise_limit``.
     """
 
-    description: Description = PLAIN
-    power: int | None = None
-    gain: float = 1.0
-    held_out_accuracy: float | None = None
-    calibration: Calibration | None = None
-    fallback: "Matcher | None" = None
+    routes: tuple[Route, ...] = (Route(),)
+    measure_appearance: MeasureAppearance = no_appearance
     noise_limit: float = np.inf
+    invariance: Invariance = field(default_factory=Invariance)
+    takes_series: bool = False
+    held_out_accuracy: float | None = None
+
+    @property
+    def main(self) -> Route:
+        """The route of all but noisy candidates."""
+        return self.routes[0]
 
     def summary(self) -> dict[str, object]:
         """What was chosen, for the run's record."""
         summary: dict[str, object] = {"method": "paper"}
-        if self.power is not None:
+        if not self.main.is_published:
+            first = self.main.views[0]
             summary = {
                 "method": "auto",
-                "recipe": self.description.name,
-                "denoised": self.description.denoiser is not None,
-                "power": self.power or "nearest",
-                "gain": self.gain,
+                "recipe": " + ".join(view.description.name for view in self.main.views),
+                "denoised": is_denoised(first.description),
+                "power": first.power or "nearest",
+                "gain": self.main.gain,
+                "matters": list(self.invariance.matters),
+                "ignored": list(self.invariance.ignored),
             }
+        calibration = self.main.calibration
         summary["held_out_accuracy"] = self.held_out_accuracy
-        summary["calibration_examples"] = len(self.calibration.gaps) if self.calibration else 0
+        summary["calibration_examples"] = len(calibration.known_distances) if calibration else 0
         return summary
 
-    def calibrated(self, parts: list[CalibrationExamples]) -> Self:
-        """The same matcher, with its calibration learned from these examples."""
-        calibration = Calibration.fit(CalibrationExamples.join(parts))
-        if calibration is None:
+    def calibrated(self, parts: list[LabelledClues]) -> Self:
+        """The same matcher, calibrated on a user's examples. A route that too few of them take stays as it was."""
+        examples = LabelledClues.join(parts)
+        taken = self._routes_of(examples.clues.appearance.noise)
+        fitted = []
+        for position, route in enumerate(self.routes):
+            allows_new = not route.is_published
+            fitted.append(Calibration.fit(examples.take(taken == position), allows_new, look_alike=True))
+        if not any(fitted):
             raise InputError(
-                f"A calibration set needs {LEAST_EXAMPLES} arrays or more that are not blank. Add some."
+                f"A calibration set needs {LEAST_EXAMPLES} arrays or more that are not blank, of classes that the "
+                "templates have. Add some."
             )
-        return replace(self, calibration=calibration)
+        routes = [
+            replace(route, calibration=calibration or route.calibration)
+            for route, calibration in zip(self.routes, fitted, strict=True)
+        ]
+        return replace(self, routes=tuple(routes))
+
+    def _routes_of(self, noise: np.ndarray) -> np.ndarray:
+        return np.where(noise > self.noise_limit, 1, 0)
 
     def describe(self, candidates: np.ndarray) -> DescribedCandidates:
         """The part of matching that needs no templates, so it can run wherever the candidates are."""
-        is_noisy = np.zeros(len(candidates), bool)
-        if self.fallback is not None:
-            is_noisy = noise_share(candidates) > self.noise_limit
-        return DescribedCandidates(candidates, self.description.of_candidates(candidates), is_noisy)
+        appearance = self.measure_appearance(candidates)
+        routes = self._routes_of(appearance.noise)
+        is_blank = _is_flat(candidates)
+        rows = {}
+        for position in np.unique(routes).tolist():
+            takes_route = routes == position
+            rows[position] = self.routes[position].describe(candidates[takes_route])
+            is_blank[takes_route] |= _is_flat(rows[position][0])  # as an image that is all margin is
+        return DescribedCandidates(appearance, is_blank, routes, rows)
 
-    def match(self, library: Library, candidates: DescribedCandidates) -> Matches:
+    def match(
+        self, library: Library, candidates: DescribedCandidates, false_alarms: float = DEFAULT_FALSE_ALARMS
+    ) -> Matches:
         """Fuse the library's sources for each candidate."""
-        n_candidates = len(candidates.raw)
+        n_candidates = len(candidates.routes)
         n_classes = len(library.frame)
-        matches = Matches(
-            library.frame,
-            masses=np.empty((n_candidates, n_classes + 1)),
-            conflict=np.empty(n_candidates),
-            _standing=np.empty((n_candidates, n_classes)),
-            _strength=np.empty(n_candidates),
-            _calibration=self.calibration,
-        )
-        self._fill(matches, library, candidates.rows, np.flatnonzero(~candidates.is_noisy))
-        if self.fallback is not None:
-            self.fallback._fill(matches, library, candidates.raw, np.flatnonzero(candidates.is_noisy))
-        return matches
+        masses = np.empty((n_candidates, n_classes + 1))
+        conflict = np.empty(n_candidates)
+        log_support = np.empty((n_candidates, n_classes))
+        correlations = np.empty((n_candidates, n_classes))
 
-    def _fill(self, matches: Matches, library: Library, rows: np.ndarray, positions: np.ndarray) -> None:
-        """Fuse the candidates at these positions, and write their results into ``matches``."""
-        n_classes = len(library.frame)
-        powers = () if self.power is None else (self.power,)
-        for part in even_slices(len(positions), MOST_STATE_VALUES // n_classes):
-            chosen = positions[part]
-            (sums,) = library.fuse(self.description, Query(rows[chosen], n_classes, powers))
-            weights = support(sums, self.power)
-            if self.power is None:
-                evidence = paper_evidence(sums)
-            else:
-                evidence = SingletonEvidence.from_support(self.gain * weights)
-            matches.masses[chosen] = evidence.masses()
-            matches.conflict[chosen] = evidence.conflict()
-            matches._standing[chosen] = log_support(weights, self.power)
-            matches._strength[chosen] = sums.best_correlation.max(axis=0)
+        for position, rows in candidates.rows.items():
+            route = self.routes[position]
+            on_route = np.flatnonzero(candidates.routes == position)
+            for part in even_slices(len(on_route), MOST_STATE_VALUES // n_classes):
+                support, evidence = route.fuse(library, [view_rows[part] for view_rows in rows])
+                chosen = on_route[part]
+                masses[chosen] = evidence.masses()
+                conflict[chosen] = evidence.conflict()
+                log_support[chosen] = support.log_support
+                correlations[chosen] = support.correlations
+                if route.discount is not None:
+                    clues = Clues(
+                        support.log_support, support.correlations, candidates.appearance.take(chosen)
+                    )
+                    masses[chosen] = route.discount(masses[chosen], clues)
+
+        calibrations = tuple(route.calibration for route in self.routes)
+        return Matches(
+            library.frame,
+            masses,
+            conflict,
+            log_support,
+            correlations,
+            calibrations,
+            _appearance=candidates.appearance,
+            _routes=candidates.routes,
+            _is_blank=candidates.is_blank,
+            _false_alarms=false_alarms,
+        )

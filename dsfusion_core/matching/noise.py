@@ -46,9 +46,10 @@ def salt_and_pepper(arrays: ArrayLike, density: float, seed: int | np.random.Gen
     check_between("density", density, 0, 1)
     noisy = np.array(arrays)
     if density > 0 and noisy.size:
-        lowest = noisy.min()
-        highest = noisy.max()
+        lowest = np.nanmin(noisy)
+        highest = np.nanmax(noisy)
         draws = np.random.default_rng(seed).random(noisy.shape, dtype=np.float32)
+        draws[np.isnan(noisy)] = 1  # a gap in a series stays one
         noisy[draws < density] = highest
         noisy[draws < density / 2] = lowest
     return noisy

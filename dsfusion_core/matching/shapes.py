@@ -25,3 +25,8 @@ def could_be_series(shape: tuple[int, ...]) -> bool:
     if is_image(shape):
         return shape[0] <= _MOST_CHANNELS and shape[1] >= _LENGTH_PER_CHANNEL * shape[0]
     return True
+
+
+def is_picture(shape: tuple[int, ...]) -> bool:
+    """Whether arrays of this shape may be images, in grey or in colour."""
+    return is_image(shape) or is_colour_image(shape)

@@ -8,7 +8,7 @@ from dsfusion_core import InputError
 from dsfusion_core.belief import SingletonEvidence
 from dsfusion_core.matching import match_arrays
 from dsfusion_jobs.match import batches, match_templates
-from support.images import glyphs, save_npz
+from support.images import glyphs, letters, save_images, save_npz, waves
 
 
 @pytest.mark.parametrize("partitions", [1, 8, 64])
@@ -136,3 +136,87 @@ def test_confidence_and_prediction_sets(dsfusion, tmp_path):
     assert "How far to trust it" in result.report
     alone = save_npz(tmp_path / "one.npz", *glyphs(1))
     assert dsfusion("match", templates=alone, candidates=alone, coverage=0.9).refused("--calibration")
+
+
+def test_new_classes_get_a_status_and_a_warning(dsfusion, tmp_path):
+    candidates, truth = letters("AEKSOW", seed=1)
+    candidates[0] = 255
+    result = dsfusion(
+        "match",
+        templates=save_npz(tmp_path / "t.npz", *letters("AEKS", 3)),
+        candidates=save_npz(tmp_path / "c.npz", candidates, truth),
+        false_alarms=0.1,
+    )
+    found = result.table("matches")
+    new = found[found.truth.isin(["O", "W"])]
+    assert found.status[0] == "blank"
+    assert (set(new.status), new.label.notna().all(), new.novelty.min()) == ({"unknown"}, True, 1)
+    assert (found.status == "unknown").tolist()[1:] == (found.novelty > 0.905).tolist()[1:]
+    assert "unlike the templates" in result.stderr
+    assert result.report.index("unlike the templates") < result.report.index("Confusion matrix")
+
+
+def test_candidates_of_any_size_in_files(dsfusion, tmp_path):
+    """Small inverted letters, far off centre in a wide frame, are ordinary ones."""
+    candidates, truth = letters("AEKS", 1, seed=1)
+    wide = np.pad(255 - candidates, [(0, 0), (5, 60), (150, 10)])
+    names = [f"{label}/{k}.png" for k, label in enumerate(truth)]
+    templates = save_npz(tmp_path / "t.npz", *letters("AEKS"))
+    result = dsfusion("match", templates=templates, candidates=save_images(tmp_path / "c", wide, names))
+    assert result.record["results"]["accuracy"] == 1
+    assert "size" in result.record["results"]["ignored"]
+    assert "The match ignores position" in result.stderr
+    assert not result.record["results"]["candidates_unlike_templates"]
+
+
+def test_colour_in_files_and_its_flag(dsfusion, tmp_path):
+    """The red and the green are equally bright."""
+    images, _ = letters("AA", 1)
+    inks = np.tile([[200, 0, 0], [0, 102, 0]], (len(images) // 2, 1))[:, None, None]
+    coloured = (255 - (1 - images[..., None] / 255) * (255 - inks)).astype(np.uint8)
+    folder = save_images(
+        tmp_path / "t", coloured, [f"{('red', 'green')[k % 2]}/{k}.png" for k in range(len(images))]
+    )
+    results = dsfusion("match", templates=folder, holdout=0.3).record["results"]
+    assert (results["accuracy"], results["matters"]) == (1, ["colour"])
+    assert (
+        dsfusion("match", templates=folder, holdout=0.3, ignore="colour").record["results"]["accuracy"] < 0.9
+    )
+    assert dsfusion("match", templates=folder, holdout=0.3, ignore="size", matters="size").refused("both")
+
+
+def test_series_of_unequal_lengths(dsfusion, spark, tmp_path):
+    (templates, labels), (candidates, truth) = (
+        waves(4, lengths=(70, 110)),
+        waves(4, seed=1, lengths=(80, 150)),
+    )
+    candidates[0][10:14] = np.nan
+    for folder, arrays, names in (("t", templates, labels), ("c", candidates, truth)):
+        for k, (array, name) in enumerate(zip(arrays, names, strict=True)):
+            (tmp_path / folder / name).mkdir(parents=True, exist_ok=True)
+            np.save(tmp_path / folder / name / f"{k}.npy", array)
+    result = dsfusion("match", templates=tmp_path / "t", candidates=tmp_path / "c")
+    assert result.record["results"]["accuracy"] == 1
+    assert dsfusion("match", templates=tmp_path / "t", candidates=tmp_path / "c", method="paper").refused(
+        "shape"
+    )
+
+    def table(arrays, names):
+        rows = [
+            ([None if np.isnan(x) else x for x in a.tolist()], str(n))
+            for a, n in zip(arrays, names, strict=True)
+        ]
+        return spark.createDataFrame(rows, "array array<double>, label string")
+
+    found = match_templates(table(templates, labels), table(candidates, truth)).collect()
+    assert [row.label for row in found] == truth.tolist()
+
+
+def test_fonts_against_handwriting(dsfusion, data):
+    result = dsfusion("match", templates=data / "chars74k_digits.zip", candidates=data / "mnist")
+    found = result.table("matches")
+    is_right = found.label.str[-3:].astype(int) - 1 == found.truth.astype(int)
+    assert is_right.mean() >= 0.8
+    assert (~is_right & (found.confidence > 0.9)).mean() <= 0.03
+    assert "light on dark" in result.stderr
+    assert "accuracy" not in result.stdout  # the two name their classes differently

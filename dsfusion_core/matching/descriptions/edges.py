@@ -20,6 +20,8 @@ _SHADE_WEIGHT = 0.6  # against 1 for the edges
 _IMAGES_AT_ONCE = 64  # so that their maps of edges stay in cache
 # The mixed second difference has the weights [1, -2, 1] x [1, -2, 1], whose squares sum to this.
 _NOISE_GAIN = 36
+_FAINT_DETAIL = 0.02  # of the mean squared detail
+_COVERED_BY_NOISE = (0.35, 0.6)  # shares of an image: detail on less is all figure, and on more all noise
 
 
 def _pooling(length: int, cells: int, width: float) -> np.ndarray:
@@ -30,36 +32,44 @@ def _pooling(length: int, cells: int, width: float) -> np.ndarray:
     return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-def _separable_filter(images: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+def separable_filter(images: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
     """``down @ image @ across.T`` for each image."""
     filtered = images.reshape(-1, images.shape[-1]) @ across.T
     return down @ filtered.reshape(*images.shape[:-1], len(across))
 
 
-def _shrinking(length: int) -> np.ndarray:
-    if length <= _LARGEST_SIDE:
+def _shrinking(length: int, largest: int) -> np.ndarray:
+    if length <= largest:
         return np.eye(length, dtype=np.float32)
-    return _pooling(length, _LARGEST_SIDE, _SHRINK_WIDTH)
+    return _pooling(length, largest, _SHRINK_WIDTH)
 
 
-def shrunk(images: np.ndarray) -> np.ndarray:
-    """Standardised images of at most 32 x 32."""
+def shrunk(images: np.ndarray, largest: int = _LARGEST_SIDE) -> np.ndarray:
+    """Standardised images whose sides are at most ``largest`` pixels."""
     height, width = images.shape[1:]
     standardised = standardise(images).reshape(images.shape)
-    if max(height, width) <= _LARGEST_SIDE:
+    if max(height, width) <= largest:
         return standardised
-    small = _separable_filter(standardised, _shrinking(height), _shrinking(width))
+    small = separable_filter(standardised, _shrinking(height, largest), _shrinking(width, largest))
     return standardise(small).reshape(small.shape)
 
 
-def noise_share(images: np.ndarray) -> np.ndarray:
-    """About how much of each image's variance is white noise, from its mixed second differences (Immerkaer 1996)."""
+def noise_share(images: np.ndarray, must_be_spread: bool = False) -> np.ndarray:
+    """About how much of each image's variance is white noise, from its mixed second differences (Immerkaer 1996).
+
+    Hairline strokes have such detail too. With ``must_be_spread``, it counts only if it covers much of the image.
+    """
     n_pixels = images[0].size
     shares = []
     for rows in even_slices(len(images), max(1, (1 << 20) // n_pixels)):
         standardised = standardise(images[rows]).reshape(images[rows].shape)
         detail = np.diff(np.diff(standardised, 2, axis=1), 2, axis=2)
-        shares.append(np.mean(detail * detail, axis=(1, 2)) * n_pixels / _NOISE_GAIN)
+        squares = detail * detail
+        energy = squares.mean(axis=(1, 2))
+        if must_be_spread:
+            covered = np.mean(squares > _FAINT_DETAIL * energy[:, None, None], axis=(1, 2))
+            energy *= np.interp(covered, _COVERED_BY_NOISE, [0, 1])
+        shares.append(energy * n_pixels / _NOISE_GAIN)
     return np.concatenate(shares)
 
 
@@ -107,16 +117,16 @@ def edges_and_shade(images: np.ndarray) -> np.ndarray:
         part = images[rows]
 
         # The gradient of the blurred image, split by direction.
-        dy = _separable_filter(part, down.slope, across.blur).reshape(len(part), -1)
-        dx = _separable_filter(part, down.blur, across.slope).reshape(len(part), -1)
+        dy = separable_filter(part, down.slope, across.blur).reshape(len(part), -1)
+        dx = separable_filter(part, down.blur, across.slope).reshape(len(part), -1)
         maps = np.empty((len(part), _DIRECTIONS, height * width), np.float32)
         _split_by_direction(dy, dx, maps)
 
         # Pooled in cells. The root keeps strong edges from drowning faint ones.
         maps = maps.reshape(len(part), _DIRECTIONS, height, width)
-        edges = np.sqrt(_separable_filter(maps, down.edge_cells, across.edge_cells))
+        edges = np.sqrt(separable_filter(maps, down.edge_cells, across.edge_cells))
         edges -= edges.mean(axis=1, keepdims=True)  # noise has edges in every direction alike
 
-        shade = _separable_filter(part, down.shade_cells, across.shade_cells)
+        shade = separable_filter(part, down.shade_cells, across.shade_cells)
         described.append(np.hstack([standardise(edges), _SHADE_WEIGHT * standardise(shade)]))
     return np.concatenate(described)

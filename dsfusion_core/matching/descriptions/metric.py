@@ -46,7 +46,9 @@ def class_means(rows: np.ndarray, classes: np.ndarray, n_classes: int) -> tuple[
     return means, present
 
 
-def fit_metric(rows: np.ndarray, classes: np.ndarray, n_classes: int) -> np.ndarray:
+def fit_metric(
+    rows: np.ndarray, classes: np.ndarray, n_classes: int, boost: float = _BETWEEN_CLASS_BOOST
+) -> np.ndarray:
     """(n_values, n_axes): damps the ways in which templates of one class differ, and stresses how classes do."""
     axes = principal_axes(rows, _METRIC_AXES)
     rows = rows @ axes
@@ -62,5 +64,5 @@ def fit_metric(rows: np.ndarray, classes: np.ndarray, n_classes: int) -> np.ndar
     centres = means[present] @ whiten
     _, _, between = np.linalg.svd(centres - centres.mean(axis=0), full_matrices=False)
     between = between[: max(len(centres) - 1, 1)]
-    stretched = whiten + _BETWEEN_CLASS_BOOST * whiten @ between.T @ between
+    stretched = whiten + boost * whiten @ between.T @ between
     return with_zero_mean((axes @ stretched).astype(np.float32))

@@ -47,10 +47,15 @@ class SeriesProjection:
     metric: np.ndarray
     """(n_axes + 2, n_axes + 3): whitens the coordinates, and gives the outputs a mean of 0."""
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """(n_rows, n_axes + 3) in float32. A row of zeros stays one."""
+    def __call__(self, rows: np.ndarray, are_templates: bool = False) -> np.ndarray:
+        """(n_rows, n_axes + 3) in float32. A row of zeros stays one.
+
+        ``are_templates`` holds the last value at 0, also for templates that the projection was not fitted to.
+        """
         coordinates, residuals = _decompose(rows, self.centre, self.axes)
         excess = np.sqrt(np.maximum(residuals - self.largest_residual, 0))
+        if are_templates:
+            excess[:] = 0
         anchors = np.full(len(rows), self.anchor, np.float32)
         projected = np.column_stack([coordinates, anchors, excess]) @ self.metric
         projected[~rows.any(axis=1)] = 0

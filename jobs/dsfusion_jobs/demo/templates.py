@@ -30,7 +30,12 @@ def match(run: Run) -> dict[str, Any]:
 
 def robustness(run: Run) -> dict[str, Any]:
     """The same digits, with fewer sources and more noise."""
-    return match(run) | {"sources": [1, 5, 15, 50, 130], "noise": [0, 0.2, 0.4]}
+    return match(run) | {
+        "sources": [1, 5, 15, 50, 130],
+        "noise": [0, 0.2, 0.4],
+        "trials": 2,
+        "strengths": [0.3, 0.6],
+    }
 
 
 def _sighting(sensor: str, truth: int, random: np.random.Generator) -> str:

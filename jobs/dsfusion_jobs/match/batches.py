@@ -8,7 +8,7 @@ from pyspark import RDD
 
 from dsfusion_core.matching import Matches
 from dsfusion_core.matching.matcher import DescribedCandidates, Matcher
-from dsfusion_core.matching.matches import calibration_examples
+from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS, labelled_clues
 from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.match.library import SparkLibrary
 from dsfusion_jobs.runtime.tasks import map_capped, on_disk, one_partition_at_a_time
@@ -43,7 +43,10 @@ def _batches(parts: Iterable[DescribedBlock], most: int) -> Iterator[DescribedBl
 
 
 def match_batches(
-    library: SparkLibrary, matcher: Matcher, candidates: "RDD[Block]"
+    library: SparkLibrary,
+    matcher: Matcher,
+    candidates: "RDD[Block]",
+    false_alarms: float = DEFAULT_FALSE_ALARMS,
 ) -> Iterator[tuple[Block, Matches]]:
     """Describe the candidates on the executors, then put them to the library in order, batch by batch."""
 
@@ -52,20 +55,19 @@ def match_batches(
             yield block, matcher.describe(block.arrays)
 
     described = map_capped(candidates, describe)
-    if not matcher.description.is_plain:
-        on_disk(described).count()  # describe on all executors at once
+    on_disk(described).count()  # describe on all executors at once
 
     values_each = max(math.prod(library.shape), len(library.frame))
     most = min(_BATCH_CANDIDATES, _BATCH_VALUES // values_each)
     for block, rows in _batches(one_partition_at_a_time(described), most):
-        yield block, matcher.match(library, rows)
+        yield block, matcher.match(library, rows, false_alarms)
     described.unpersist()
 
 
 def calibrated(library: SparkLibrary, matcher: Matcher, labelled: "RDD[Block]") -> Matcher:
     """The matcher, with its confidence and prediction sets learned from a calibration set."""
     examples = [
-        calibration_examples(matches, np.asarray(block.labels))
+        labelled_clues(matches, np.asarray(block.labels))
         for block, matches in match_batches(library, matcher, labelled)
     ]
     return matcher.calibrated(examples)

@@ -10,7 +10,7 @@ from pyspark import RDD
 
 from dsfusion_core import InputError
 from dsfusion_core.foundation.seeds import stable_hash
-from dsfusion_core.matching.descriptions.description import Description
+from dsfusion_core.matching.descriptions.base import Description
 from dsfusion_core.matching.evidence_sums import EvidenceSums
 from dsfusion_core.matching.library import Library, Query, check_frame
 from dsfusion_core.matching.sources import Sources, draw_order, rank_within
@@ -35,6 +35,7 @@ class _BlockCensus:
     shape: tuple[int, ...]
     n_bytes: int
     label_counts: Counter[str]
+    has_gaps: bool
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,10 @@ class _LooseTemplates:
 def _census(block: Block) -> _BlockCensus:
     assert block.labels is not None
     label_counts = Counter(block.labels.tolist())
-    return _BlockCensus(int(block.index[0]), block.arrays.shape[1:], block.arrays.nbytes, label_counts)
+    has_gaps = bool(np.isnan(block.arrays.min()))
+    return _BlockCensus(
+        int(block.index[0]), block.arrays.shape[1:], block.arrays.nbytes, label_counts, has_gaps
+    )
 
 
 def _common_shape(censuses: list[_BlockCensus]) -> tuple[int, ...]:
@@ -94,6 +98,7 @@ class SparkLibrary(Library):
         self.frame = np.array(sorted({label for census in censuses for label in census.label_counts}))
         check_frame(self.frame, self.shape)
         self.n_templates = sum(census.label_counts.total() for census in censuses)
+        self.has_gaps = any(census.has_gaps for census in censuses)
 
         n_bytes = sum(census.n_bytes for census in censuses)
         n_partitions = partition_count(blocks.context, partitions, n_bytes, _PARTITION_BYTES)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsfusion_core.matching.correlation import standardise
-from dsfusion_core.matching.descriptions.description import Description
+from dsfusion_core.matching.matcher import Route
 from dsfusion_core.matching.sources import Sources
 from dsfusion_jobs.match.library import SparkLibrary
 from dsfusion_jobs.match.summary import ShownCandidate
@@ -33,13 +33,14 @@ def _better_hits(
 
 
 def nearest_templates(
-    library: SparkLibrary, description: Description, shown: list[ShownCandidate]
+    library: SparkLibrary, route: Route, shown: list[ShownCandidate]
 ) -> dict[CandidateAndClass, np.ndarray]:
-    """For each candidate and each of its classes, the template that correlates best under the description."""
+    """For each candidate and each of its classes, the template that correlates best in the route's first view."""
     if not shown:
         return {}
     wanted = [(position, found) for position, candidate in enumerate(shown) for found in candidate.classes]
-    rows = standardise(description.of_candidates(np.stack([candidate.array for candidate in shown])))
+    description = route.views[0].description
+    rows = standardise(route.describe(np.stack([candidate.array for candidate in shown]))[0])
 
     # Find which source holds each, among the described templates.
     def search(groups: Iterable[Sources]) -> Iterator[dict[CandidateAndClass, _Hit]]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
+from dsfusion_core.matching.shapes import could_be_series
 from dsfusion_jobs.match.nearest import CandidateAndClass
 from dsfusion_jobs.match.summary import MatchSummary, ShownCandidate
 from dsfusion_jobs.reports.figures import (
@@ -23,21 +24,31 @@ from dsfusion_jobs.reports.page import Section
 _COLUMN_STEP = 1.25
 _ROW_STEP = 1.5
 _MOST_POINTS_IN_A_LINE = 2000
+_MOST_LINES = 8
+
+
+def _is_drawn_as_image(array: np.ndarray) -> bool:
+    if array.ndim == 2:
+        return array.dtype == np.uint8 or not could_be_series(array.shape)
+    return array.shape[2:] == (3,)
 
 
 def _draw(axes: Axes, row: int, column: int, array: np.ndarray, title: str, colour: str = "black") -> None:
-    """Draw an image, or any other array as a line. All share one axes, since making axes is slow."""
+    """Draw an image, or any other array as lines. All share one axes, since making axes is slow."""
     left = column * _COLUMN_STEP
     top = row * _ROW_STEP
-    lowest = float(array.min())
-    scaled = (array - lowest) / max(float(array.max()) - lowest, 1e-300)
-    if array.ndim == 2 or array.shape[2:] == (3,):
+    lowest = float(np.nanmin(array))
+    scaled = (array - lowest) / max(float(np.nanmax(array)) - lowest, 1e-300)
+    if _is_drawn_as_image(array):
         height, width = np.array(array.shape[:2]) / max(array.shape[:2])
         extent = (left + (1 - width) / 2, left + (1 + width) / 2, top + height, top)
         axes.imshow(scaled, cmap="gray", interpolation="nearest", extent=extent)
     else:
-        values = scaled.ravel()[:: math.ceil(array.size / _MOST_POINTS_IN_A_LINE)]
-        axes.plot(np.linspace(left, left + 1, len(values)), top + 1 - values, color=PALETTE[0], linewidth=0.8)
+        channels = scaled if array.ndim == 2 else scaled.reshape(1, -1)
+        values = channels[:_MOST_LINES, :: math.ceil(channels.shape[1] / _MOST_POINTS_IN_A_LINE)]
+        axes.plot(
+            np.linspace(left, left + 1, values.shape[1]), top + 1 - values.T, color=PALETTE[0], linewidth=0.8
+        )
     axes.text(left + 0.5, top - 0.05, title, fontsize=8, color=colour, ha="center", va="bottom")
 
 
@@ -71,6 +82,25 @@ def _least_certain(
         "Bottom: that of the runner-up."
     )
     return Section("The least certain candidates", caption, drawing)
+
+
+def unlike_templates(
+    warning: str,
+    shown: list[ShownCandidate],
+    templates: dict[CandidateAndClass, np.ndarray],
+    frame: np.ndarray,
+) -> Section:
+    """The warning that opens the report, with typical candidates over their nearest templates."""
+    drawing = figure(1.2 * len(shown) + 0.4, 2.8, layout=None)
+    axes = drawing.add_axes((0, 0, 1, 1))
+    for column, candidate in enumerate(shown):
+        chosen = candidate.classes[0]
+        _draw(axes, 0, column, candidate.array, shorten(candidate.name, 16))
+        _draw(axes, 1, column, templates[column, chosen], shorten(str(frame[chosen]), 16))
+    axes.set(xlim=(-0.25, len(shown) * _COLUMN_STEP), ylim=(2 * _ROW_STEP - 0.4, -0.3))
+    axes.set_axis_off()
+    caption = f"{warning} Top: typical ones of those candidates. Bottom: the nearest template of the class chosen for each."
+    return Section("Warning", caption, drawing, is_warning=True)
 
 
 def _scores(summary: MatchSummary) -> list[Section]:

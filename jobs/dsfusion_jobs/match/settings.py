@@ -4,8 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from dsfusion_core.matching.invariance import TRAITS, Invariance
+from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS
 from dsfusion_jobs.match.reading import TemplateFiles
-from dsfusion_jobs.runtime.settings import INPUT, JobSettings
+from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
+
+Trait = Literal["position", "size", "aspect", "turn", "polarity", "light", "colour"]
 
 
 class TemplateSettings(JobSettings):
@@ -34,6 +38,18 @@ class TemplateSettings(JobSettings):
         description="Resize images to WIDTHxHEIGHT. [default: the commonest]",
     )
 
+    matters: CommaList[Trait] = Field(
+        [],
+        description=f"Traits that tell the classes apart, among {', '.join(TRAITS)}. [default: decided from the templates]",
+    )
+    ignore: CommaList[Trait] = Field(
+        [], description="Traits that must not count, whatever the templates suggest."
+    )
+
+    def invariance(self) -> Invariance:
+        """What the user has said of the traits."""
+        return Invariance.of(self.matters, self.ignore)
+
     @model_validator(mode="after")
     def _has_candidates(self) -> Self:
         if (self.candidates is None) == (self.holdout is None):
@@ -44,12 +60,12 @@ class TemplateSettings(JobSettings):
             raise ValueError("--holdout takes its labels from the templates; leave --candidate-labels out")
         return self
 
-    def files(self) -> TemplateFiles:
-        """Where the templates and candidates are, and how to read them."""
-        shape = None
+    def files(self, as_published: bool) -> TemplateFiles:
+        """Where the templates and candidates are, and how to read them: for the published method, or for auto."""
+        size = None
         if self.size is not None:
             width, height = self.size.split("x")
-            shape = (int(height), int(width))
+            size = (int(height), int(width))
         return TemplateFiles(
             templates=self.templates,
             template_labels=self.template_labels,
@@ -57,7 +73,9 @@ class TemplateSettings(JobSettings):
             candidate_labels=self.candidate_labels,
             holdout=self.holdout,
             layout=self.layout,
-            shape=shape,
+            size=size,
+            in_colour=not as_published and "colour" not in self.ignore,
+            allows_gaps=not as_published,
         )
 
 
@@ -69,6 +87,12 @@ class Settings(TemplateSettings):
     )
     coverage: float | None = Field(
         None, gt=0, lt=1, description="Add sets that hold the true class this often."
+    )
+    false_alarms: float = Field(
+        DEFAULT_FALSE_ALARMS,
+        ge=0,
+        lt=1,
+        description="Share of the candidates of known classes that may be called unknown.",
     )
     calibration: Annotated[str | None, INPUT] = Field(
         None,

@@ -21,6 +21,8 @@ MATCHES = pa.schema(
         ("prediction_set", pa.string()),
         ("set_size", pa.int64()),
         ("truth", pa.string()),
+        ("status", pa.string()),
+        ("novelty", pa.float64()),
     ]
 )
 EVIDENCE = pa.schema(
@@ -53,6 +55,8 @@ def matches_table(block: Block, matches: Matches, n_sources: int, coverage: floa
         "prediction_set": nulls,
         "set_size": nulls,
         "truth": nulls if block.labels is None else block.labels,
+        "status": matches.status,
+        "novelty": pa.array(matches.novelty, from_pandas=True),
     }
     if coverage is not None:
         sets = matches.prediction_sets(coverage)

@@ -1,13 +1,17 @@
 """Matching from one DataFrame to another, in the caller's own session."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 
 import pyarrow as pa
 from pyspark import RDD, SparkContext
 from pyspark.sql import DataFrame
 
-from dsfusion_core.foundation.errors import check_choice
-from dsfusion_core.matching.tuning import METHODS, fit_matcher
+from dsfusion_core.foundation.errors import check_between, check_choice
+from dsfusion_core.matching.invariance import Invariance
+from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS
+from dsfusion_core.matching.tuning.fitting import METHODS, fit_matcher
 from dsfusion_jobs.match.batches import calibrated, match_batches
 from dsfusion_jobs.match.dataframes import blocks_of
 from dsfusion_jobs.match.library import SparkLibrary
@@ -25,6 +29,9 @@ def match_templates(
     coverage: float | None = None,
     calibration: DataFrame | None = None,
     partitions: int | None = None,
+    false_alarms: float = DEFAULT_FALSE_ALARMS,
+    matters: Sequence[str] = (),
+    ignore: Sequence[str] = (),
 ) -> DataFrame:
     """Match candidates against sources of templates on Spark, and fuse the sources with ``treeReduce``.
 
@@ -34,7 +41,7 @@ def match_templates(
     ----------
     templates : DataFrame
         The columns ``array`` (numbers, nested for images), ``label`` and optionally ``source``. With no
-        sources, the k-th template of each class forms source k.
+        sources, the k-th template of each class forms source k. Series may have nulls and unequal lengths.
     candidates : DataFrame
         The column ``array``, of the templates' shape. Optionally ``candidate`` (a name) and ``label``, which is
         returned as ``truth``.
@@ -49,6 +56,11 @@ def match_templates(
         sets from. By default they are learned from held-out templates.
     partitions : int, optional
         Split the sources at least this many ways. The default is the number of cores.
+    false_alarms : float, default 0.05
+        The share of candidates of known classes that may get the status "unknown".
+    matters, ignore : sequence of str, optional
+        Traits that tell the classes apart, and traits that must not count, among "position", "size", "aspect",
+        "turn", "polarity", "light" and "colour". "auto" decides the others from the templates.
 
     Returns
     -------
@@ -76,24 +88,25 @@ def match_templates(
     'up'
     """
     check_choice("method", method, METHODS)
+    check_between("false_alarms", false_alarms, 0, 1)
+    asked = Invariance.of(matters, ignore)
     spark = templates.sparkSession
     check_executors(spark)
     with input_errors(), ExitStack() as cleanup:
-        template_blocks = cleanup.enter_context(blocks_of(templates, "templates", ["array", "label"]))
-        library = SparkLibrary(template_blocks, partitions)
+        template_blocks = blocks_of(templates, "templates", ["array", "label"], allows_gaps=method == "auto")
+        library = SparkLibrary(cleanup.enter_context(template_blocks), partitions)
         cleanup.callback(library.release)
-        candidate_blocks = cleanup.enter_context(
-            blocks_of(candidates, "candidates", ["array"], library.shape)
-        )
 
-        matcher = fit_matcher(library, method, seed)
+        matcher = fit_matcher(library, method, seed, asked)
+        like_templates = partial(blocks_of, shape=library.shape, allows_gaps=matcher.takes_series)
         if calibration is not None:
-            with blocks_of(calibration, "calibration", ["array", "label"], library.shape) as labelled:
+            with like_templates(calibration, "calibration", ["array", "label"]) as labelled:
                 matcher = calibrated(library, matcher, labelled)
 
+        candidate_blocks = cleanup.enter_context(like_templates(candidates, "candidates", ["array"]))
         parts = [
             _stored(spark.sparkContext, matches_table(block, matches, library.n_sources, coverage))
-            for block, matches in match_batches(library, matcher, candidate_blocks)
+            for block, matches in match_batches(library, matcher, candidate_blocks, false_alarms)
         ]
     return to_frame(spark, spark.sparkContext.union(parts), MATCHES)
 

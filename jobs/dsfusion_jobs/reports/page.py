@@ -30,6 +30,7 @@ class Section:
     figure: Figure | None = None
     header: Sequence[str] = ()
     rows: Sequence[Sequence[object]] = ()
+    is_warning: bool = False  # drawn in a coloured box
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,11 @@ from sklearn.neighbors import KNeighborsClassifier
 
 from dsfusion_core import InputError
 from dsfusion_core.matching import match_arrays, salt_and_pepper
+from dsfusion_core.matching.descriptions.in_place import PLAIN
 from dsfusion_core.matching.library import MemoryLibrary
-from dsfusion_core.matching.matcher import Matcher
+from dsfusion_core.matching.matcher import Matcher, Route
 from dsfusion_core.matching.sources import Sources
+from dsfusion_core.matching.views import View
 from support.images import chars74k, glyphs, mnist
 
 both = pytest.mark.parametrize("method", ["auto", "paper"])
@@ -66,7 +68,7 @@ def test_sharpened_evidence_is_dempsters_rule_on_the_documented_masses(power):
     (templates, labels), (candidates, _) = glyphs(5, noise=2), glyphs(1, seed=1, noise=2)
     frame, classes = np.unique(labels, return_inverse=True)
     library = MemoryLibrary(Sources.group(templates, classes, np.arange(15) // 3, frame), frame)
-    matcher = Matcher(power=power, gain=6.0)
+    matcher = Matcher((Route((View(PLAIN, power),), gain=6.0),))
     found = matcher.match(library, matcher.describe(candidates[:1]))
 
     v = np.corrcoef(candidates[0].ravel(), templates.reshape(15, -1))[0, 1:].clip(0)

@@ -4,7 +4,11 @@ from sklearn.calibration import calibration_curve
 
 from dsfusion_core import InputError
 from dsfusion_core.matching import match_arrays
-from dsfusion_core.matching.trust import Calibration, CalibrationExamples
+from dsfusion_core.matching.matches import took_noisy_route
+from dsfusion_core.matching.trust.appearance import no_appearance
+from dsfusion_core.matching.trust.confidence import Confidence
+from dsfusion_core.matching.trust.examples import Clues, LabelledClues
+from dsfusion_core.matching.trust.sets import conformal_quantile
 from dsfusion_core.statistics.calibration import Reliability
 from support.images import chars74k, glyphs, mnist
 
@@ -31,8 +35,8 @@ def test_reliability_agrees_with_scikit_learn():
 
 
 def test_the_conformal_rank():
-    calibration = Calibration(np.zeros(2), 0.0, np.arange(1.0, 20))
-    assert [calibration.widest_gap(coverage) for coverage in (0.5, 0.9, 0.95, 0.96)] == [10, 18, 19, np.inf]
+    found = [conformal_quantile(np.arange(1.0, 20), coverage) for coverage in (0.5, 0.9, 0.95, 0.96)]
+    assert found == [10, 18, 19, np.inf]
 
 
 @pytest.mark.parametrize("method", ["auto", "paper"])
@@ -64,11 +68,13 @@ def test_a_source_is_held_out_with_its_relatives():
 
 
 def test_a_faultless_sample_leaves_a_tie_in_doubt():
+    def clues(leads):
+        log_support = np.column_stack([0 * leads, -leads])
+        return Clues(log_support, 0.9 * np.exp(log_support), no_appearance(leads))
+
     leads = np.random.default_rng(0).uniform(0.2, 1, 1000)
-    fitted = Calibration.fit(
-        CalibrationExamples.of(np.c_[leads, 0 * leads], np.full(1000, 0.9), np.zeros(1000, int))
-    )
-    tie, clear = fitted.confidence(np.array([[0.0, 0.0], [0.6, 0.0]]), np.full(2, 0.9))
+    examples = LabelledClues(clues(leads), np.zeros(1000, int), np.zeros(1000, bool))
+    tie, clear = Confidence.fit(examples, allows_new=True)(clues(np.array([0.0, 0.6])))
     assert tie < 0.9
     assert clear > 0.99
 
@@ -77,9 +83,15 @@ def test_a_faultless_sample_leaves_a_tie_in_doubt():
 @pytest.mark.parametrize("load", [mnist, chars74k])
 def test_real_data(data, load, cut):
     images, labels = (part[: cut + 2500] for part in load(data))
-    error, covered = scored(match_arrays(images[:cut], labels[:cut], images[cut:]), labels[cut:])
-    assert error <= 0.02
+    matches = match_arrays(images[:cut], labels[:cut], images[cut:])
+    error, covered = scored(matches, labels[cut:])
     assert covered >= 0.94
+
+    # Every class here is known, so the allowance for a new one is an error by design, and has a limit of its own.
+    on_main_route = ~took_noisy_route(matches)
+    among_known = matches._calibration[0].confidence.among_known(matches._clues().take(on_main_route))
+    assert Reliability.of(among_known, (matches.labels == labels[cut:])[on_main_route]).error <= 0.02
+    assert error <= (0.02 if load is mnist else 0.035)
 
 
 def test_nothing_to_learn_from_is_not_guessed():

@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from PIL import Image
@@ -36,11 +37,23 @@ class ArrayForm:
         The items may be series: NaN marks a gap, and a shorter one is filled up with NaN.
     trims_margins : bool
         An image of another size loses its margins and keeps its aspect, in place of being stretched.
+    of_pictures : bool
+        The items are image files, which can as well be read in grey.
     """
 
     shape: tuple[int, ...]
     allows_gaps: bool = False
     trims_margins: bool = False
+    of_pictures: bool = False
+
+    def in_grey(self) -> Self:
+        """The same form, with image files read in grey. Arrays stay as they were stored."""
+        return replace(self, shape=self.shape[:2]) if self.of_pictures else self
+
+    def resized(self, size: tuple[int, int]) -> Self:
+        """The same form for images of this (height, width)."""
+        colour = self.shape[2:] if is_colour_image(self.shape) and is_image(size) else ()
+        return replace(self, shape=(*size, *colour), allows_gaps=False)
 
     def decode(self, content: bytes, where: str) -> np.ndarray:
         """The checked array in an image file or an NPY file, in its own shape."""
@@ -140,8 +153,8 @@ def form_of_pictures(sample: list[np.ndarray]) -> ArrayForm:
     """The commonest size among decoded image files, in colour if any of them has colour."""
     size = _commonest([image.shape[:2] for image in sample])
     if is_image(size) and any(_is_coloured(image) for image in sample):
-        return ArrayForm((*size, 3))
-    return ArrayForm(size)
+        return ArrayForm((*size, 3), of_pictures=True)
+    return ArrayForm(size, of_pictures=True)
 
 
 def form_of_arrays(shapes: list[tuple[int, ...]]) -> ArrayForm:

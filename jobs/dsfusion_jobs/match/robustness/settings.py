@@ -22,10 +22,20 @@ class Settings(TemplateSettings):
     noise_on: Literal["templates", "candidates"] = Field(
         "templates", description="Which images get the noise."
     )
+    damage: CommaList[str] | None = Field(
+        None,
+        description="Kinds of damage to the candidates, such as shift,blur, or none. [default: all that suit]",
+    )
+    strengths: CommaList[Annotated[float, Field(gt=0, le=1)]] = Field(
+        [0.25, 0.5, 0.75], min_length=1, description="Of each kind of damage, where 1 is severe."
+    )
     trials: int = Field(3, ge=1, description="Seeded draws of sources and noise for each point.")
     method: CommaList[Literal["auto", "paper"]] = Field(
-        ["auto", "paper"], min_length=1, description="Methods to put beside the nearest neighbour."
+        ["auto", "paper"], min_length=1, description="Methods to put beside the nearest neighbours."
     )
     most_candidates: int = Field(
         5_000, ge=1, description="Use a seeded sample of this many candidates at most."
     )
+
+    def unwritten(self) -> dict[str, str]:
+        return {"damage": "damage"} if self.damage == ["none"] else {}

@@ -1,0 +1,76 @@
+"""What ``match`` says in words: its headline, what tuning decided, and its warnings."""
+
+import math
+
+import numpy as np
+
+from dsfusion_core.foundation.errors import many
+from dsfusion_core.matching.library import Library
+from dsfusion_core.matching.matcher import Matcher
+from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS
+from dsfusion_core.matching.trust.unlike import are_unlike, differences
+from dsfusion_jobs.match.summary import MatchSummary
+
+_TEMPLATES_COMPARED = 100
+
+
+def _in_words(items: list[str] | tuple[str, ...]) -> str:
+    """As in "a, b and c"."""
+    if len(items) == 1:
+        return items[0]
+    return f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def headline(summary: MatchSummary, library: Library) -> str:
+    """The result in a sentence."""
+    if summary.is_labelled:
+        outcome = f"accuracy {summary.n_right / summary.n_candidates:.2%}"
+    else:
+        outcome = f"mean belief {summary.belief_sum / summary.n_candidates:.2f}"
+    return (
+        f"Matched {many(summary.n_candidates, 'candidate')} against {many(library.n_sources, 'source')} of "
+        f"{len(library.frame):,} classes: {outcome}."
+    )
+
+
+def decisions(matcher: Matcher) -> str | None:
+    """Which traits count, or None if the arrays have no such traits."""
+    sentences = []
+    if matcher.invariance.ignored:
+        sentences.append(f"The match ignores {_in_words(matcher.invariance.ignored)}.")
+    if matcher.invariance.matters:
+        sentences.append(f"It is sensitive to {_in_words(matcher.invariance.matters)}.")
+    if not sentences:
+        return None
+    if matcher.held_out_accuracy is None:
+        sentences.append("One source is too few to learn what tells the classes apart.")
+    return " ".join([*sentences, "--matters and --ignore overrule this."])
+
+
+def unlike_warning(
+    summary: MatchSummary, matcher: Matcher, library: Library, false_alarms: float, seed: int
+) -> str | None:
+    """None unless the candidates as a whole are unlike the templates."""
+    n_not_blank = summary.n_candidates - summary.statuses["blank"]
+    if not are_unlike(summary.n_unfamiliar, n_not_blank, max(false_alarms, DEFAULT_FALSE_ALARMS)):
+        return None
+
+    n_sources = math.ceil(_TEMPLATES_COMPARED * library.n_sources / library.n_templates)
+    templates = library.draw(n_sources, seed).templates[:_TEMPLATES_COMPARED]
+    candidates = np.stack([shown.array for shown in summary.unfamiliar])
+    ways = differences(templates, candidates, matcher.measure_appearance, matcher.takes_series)
+
+    share = summary.n_unfamiliar / n_not_blank
+    if summary.n_too_noisy > summary.n_unfamiliar / 2:
+        finding = f"{share:.0%} are very noisy, or fit no class well"
+    else:
+        finding = f"{share:.0%} fit no class well, where {false_alarms:.0%} would by chance"
+    cause = "They may be of classes that the templates lack, or of another make."
+    if ways:
+        cause = (
+            f"They are {_in_words(ways)}, and may be of another make or of classes that the templates lack."
+        )
+    cure = "Add templates like them, or pass labelled ones as --calibration."
+    if matcher.main.is_published:
+        cure += " --method auto forgives more."
+    return f"The candidates are unlike the templates: {finding}. {cause} {cure}"
