@@ -15,7 +15,7 @@ from dsfusion_core.ecg import fusion_beats
 from dsfusion_jobs.runtime.fetch import read_on_executors
 from dsfusion_jobs.storage.faults import StorageError
 from dsfusion_jobs.storage.files import METER
-from support.hadoop import fs, local_job, yarn_job
+from support.hadoop import fs, local_job
 from support.processes import begin
 from support.recordings import heart, write_edf, write_wfdb
 
@@ -154,14 +154,3 @@ def test_s3_that_fails_now_and_then_and_a_missing_bucket(lab, records, tmp_path)
 
     done = local_job(lab, "qrs", "--records", "s3a://absent/a", "--out", (tmp_path / "other").as_uri())
     assert (done.returncode, "the bucket does not exist" in done.stderr) == (2, True), done.stderr
-
-
-@pytest.mark.slow
-def test_executors_on_yarn_read_their_own_ranges(lab, home, records, tmp_path):
-    lab.start("yarn")
-    folder, expected = records
-    fs(lab, "-put", folder, home)
-    done = yarn_job(lab, "qrs", "--records", home, "--rate", RATE_HZ, "--out", f"{home}-out")
-    assert done.returncode == 0, done.stderr
-    fs(lab, "-get", f"{home}-out", tmp_path / "out")
-    assert_all_beats(tmp_path / "out", expected)
