@@ -13,6 +13,7 @@ from dsfusion_jobs.storage.files import FileSystem
 from dsfusion_jobs.storage.text import detect_encoding
 
 GZIP_MAGIC = b"\x1f\x8b"
+_OTHER_COMPRESSIONS = (".bz2", ".deflate", ".lz4", ".snappy", ".xz", ".zst")
 # How much text shows the dialect. Chosen by hand.
 _HEAD_SIZE = 1 << 18
 # In UTF-16, a character that starts with one of these bytes is the first half of a pair.
@@ -48,6 +49,8 @@ def _whole_characters(content: bytes) -> bytes:
 
 def read_head(storage: FileSystem, path: str) -> str:
     """The first whole lines, with plain line ends. The rest of the file is not read."""
+    if path.lower().endswith(_OTHER_COMPRESSIONS):
+        raise InputError(f"{path} is compressed, and not by gzip. Unpack it, or write it as gzip or Parquet.")
     with unpacked(storage, path) as stream:
         content = b""
         while True:
