@@ -15,6 +15,8 @@ from dsfusion_core import InputError
 
 _WAIT_SETTING = "spark.dsfusion.executorWaitSeconds"
 _DEFAULT_WAIT_S = 600  # chosen by hand
+# Scala's name for the getter of the running application master.
+_MASTER_GETTER = "org$apache$spark$deploy$yarn$ApplicationMaster$$master"
 
 
 class NoExecutorsError(Exception):
@@ -92,9 +94,7 @@ def tell_yarn(status: int, message: str) -> None:
         SparkContext._ensure_initialized()  # a wrong setting ends a run before it has attached to the JVM
         jvm = cast(JVMView, SparkContext._jvm)
         companion = jvm.java.lang.Class.forName("org.apache.spark.deploy.yarn.ApplicationMaster$")
-        field = companion.getDeclaredField("master")
-        field.setAccessible(True)
-        master = field.get(companion.getField("MODULE$").get(None))
+        master = getattr(companion.getField("MODULE$").get(None), _MASTER_GETTER)()
         if master is not None:
             failed = jvm.org.apache.hadoop.yarn.api.records.FinalApplicationStatus.FAILED
             master.finish(failed, status, message)
