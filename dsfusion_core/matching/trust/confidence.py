@@ -51,7 +51,9 @@ _MOST_ALLOWANCE = 0.6
 _RAMP = 0.05
 _GROWS_FROM = 0.2
 _GROWS_TO = 1.6
-_ODD_BEFORE_WAIVED = 0.3
+# The ranges of oddness over which the allowance is waived: first its growth, and then the least too.
+_WAIVES_GROWTH = (0.3, 1.0)
+_WAIVES_LEAST = (0.9, 1.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +226,9 @@ class Confidence:
         right = self.among_known(clues)
         if self.allowance_knots is None:
             return right
-        allowances = [0, _LEAST_ALLOWANCE, _LEAST_ALLOWANCE, _MOST_ALLOWANCE]
-        allowance = np.interp(clues.distance, self.allowance_knots, allowances)
-        waived = np.clip(self.usual.oddness(clues.appearance) - _ODD_BEFORE_WAIVED, 0, 1)
-        return np.minimum(right, 1 - allowance * (1 - waived))
+        least = np.interp(clues.distance, self.allowance_knots[:2], [0, _LEAST_ALLOWANCE])
+        growth = np.interp(clues.distance, self.allowance_knots[2:], [0, _MOST_ALLOWANCE - _LEAST_ALLOWANCE])
+        oddness = self.usual.oddness(clues.appearance)
+        least *= np.interp(oddness, _WAIVES_LEAST, [1, 0])
+        growth *= np.interp(oddness, _WAIVES_GROWTH, [1, 0])
+        return np.minimum(right, 1 - least - growth)

@@ -18,7 +18,7 @@ from dsfusion_core.matching.descriptions.traits import POWER as TRAIT_POWER
 from dsfusion_core.matching.descriptions.traits import trait_learners
 from dsfusion_core.matching.invariance import TRAITS, Invariance
 from dsfusion_core.matching.sources import Sources
-from dsfusion_core.matching.trust.appearance import image_appearance
+from dsfusion_core.matching.trust.appearance import image_appearance, image_noise
 from dsfusion_core.matching.tuning.design import ChosenView, Design
 from dsfusion_core.matching.tuning.held_out import HeldOutResult, Split, soft_misses, true_classes
 from dsfusion_core.matching.tuning.rivals import UNTUNED_POWER, best_of, is_clearly_better
@@ -27,6 +27,7 @@ from dsfusion_core.matching.tuning.twins import parts_twins, twin_classes
 
 # Chosen on the first 8,000 MNIST digits, the first 800 fonts of Chars74K, and simulated Latin alphabets.
 _GOOD_ENOUGH = 0.03  # with a held-out error under this, shape is taken and nothing else is tried
+_NOISY_FROM = 0.3  # share of the templates' variance, from which shape is no longer preferred
 _CLASS_GAIN = 0.15  # a trait matters if it saves this share of some class's probes from a miss,
 _STANDARD_ERRORS = 2.5  # and by this many standard errors,
 _PLAIN_GAIN = 0.6  # or, where the probes are too few for that, this share of all the misses,
@@ -190,7 +191,10 @@ def choose_for_images(sample: Sources, n_classes: int, splits: list[Split], aske
 
     in_place = _best_in_place(sample, n_classes, splits, asked)
     if shape is not None:
-        if suits_shape:
+        if np.median(image_noise(splits[0].probes)) > _NOISY_FROM:
+            # Noisy probes understate what denoised templates gain on clean candidates, which the error allows for.
+            in_place_wins = in_place.error <= shape_misses.mean()
+        elif suits_shape:
             in_place_wins = is_clearly_better(soft_misses(in_place.support.log_support, truth), shape_misses)
         else:
             in_place_wins = not is_clearly_better(

@@ -97,6 +97,13 @@ def test_auto_beats_the_nearest_neighbour(data, load, density, least_lead):
     assert lead_over_nearest(templates, labels[:8000], images[8000:], labels[8000:]) >= least_lead
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_very_noisy_templates_are_denoised_whatever_the_draw(data, seed):
+    images, labels = mnist(data)
+    found = match_arrays(salt_and_pepper(images[:8000], 0.7, seed), labels[:8000], images[8000:]).labels
+    assert np.mean(found == labels[8000:]) > 0.965
+
+
 def test_auto_holds_when_only_the_candidates_are_noisy(data):
     images, labels = mnist(data)
     assert (

@@ -193,8 +193,8 @@ def list_candidates(
         if is_unknown.all() and labels_path is not None:
             known = listing(frame, _NAMES_SHOWN)
             raise InputError(f"{labels_path}: the labels {unknown} are not among {known}. Spell them alike.")
+        outcome = "so no match is scored" if is_unknown.all() else "they count as errors"
         candidates.remarks.append(
-            f"{is_unknown.sum():,} images in {path} have labels that no template has ({unknown}); "
-            "they count as errors."
+            f"{is_unknown.sum():,} images in {path} have labels that no template has ({unknown}); {outcome}."
         )
     return candidates
