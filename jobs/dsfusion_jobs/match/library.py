@@ -16,7 +16,13 @@ from dsfusion_core.matching.library import Library, Query, check_frame
 from dsfusion_core.matching.sources import Sources, draw_order, rank_within
 from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.match.map_and_tree_reduce import fuse_sources
-from dsfusion_jobs.runtime.tasks import by_number, map_capped, on_disk, partition_count
+from dsfusion_jobs.runtime.tasks import (
+    by_number,
+    map_capped,
+    on_disk,
+    one_partition_at_a_time,
+    partition_count,
+)
 
 _PARTITION_BYTES = 24 << 20  # a task holds its partition whole while it groups the sources
 # Sources are held in groups of about this many templates, which is just under one tile of correlations.
@@ -25,6 +31,7 @@ _GROUP_TEMPLATES = 1020
 _LARGE_GROUP_TEMPLATES = 4080
 _LARGE_LIBRARY_FROM = 200_000
 _GROUP_VALUES = 1 << 22
+_VALUES_COLLECTED_AT_ONCE = 1 << 24  # a larger sample passes through the driver's heap a partition at a time
 
 
 @dataclass(frozen=True)
@@ -144,7 +151,11 @@ class SparkLibrary(Library):
             if len(chosen):
                 yield _LooseTemplates(chosen.templates, chosen.classes, chosen.row_names)
 
-        return _as_sources(self.groups.flatMap(drawn).collect(), self.frame)
+        parts = self.groups.flatMap(drawn)
+        n_values = math.prod(self.shape) * self.n_templates * count / self.n_sources
+        if n_values > _VALUES_COLLECTED_AT_ONCE:
+            return _as_sources(list(one_partition_at_a_time(parts)), self.frame)
+        return _as_sources(parts.collect(), self.frame)
 
     def described(self, description: Description) -> "RDD[Sources]":
         """The groups, as the description gives them. Each template is described only once."""

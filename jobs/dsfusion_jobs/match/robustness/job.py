@@ -21,6 +21,7 @@ from dsfusion_jobs.match.robustness.settings import Settings
 from dsfusion_jobs.match.robustness.transform import Trial, run_trials, summarise
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
+from dsfusion_jobs.runtime.tasks import one_partition_at_a_time
 
 TABLES = ("robustness", "damage")
 
@@ -111,7 +112,8 @@ def _sample_candidates(run: Run, inputs: MatchInputs, pool: Sources, most: int, 
             f"Scored a seeded sample of {most:,} of the {len(index):,} candidates; see --most-candidates."
         )
     chosen = np.random.default_rng(abs(seed)).permutation(index)[:most]
-    return Block.join(blocks.map(lambda block: block.take(np.isin(block.index, chosen))).collect())
+    sample = blocks.map(lambda block: block.take(np.isin(block.index, chosen)))
+    return Block.join(list(one_partition_at_a_time(sample)))  # the driver's heap may not hold it whole
 
 
 def _headline(summary: pd.DataFrame, noise_on: str) -> str:
