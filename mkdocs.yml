@@ -24,6 +24,8 @@ plugins:
           paths: [., jobs]
           options:
             docstring_style: numpy
+            # tests/test_docstrings.py checks the parameters, also of named tuples, whose fields this cannot see.
+            docstring_options: {warn_unknown_params: false}
             docstring_section_style: list
             filters: ["!^_"]
             inherited_members: true
