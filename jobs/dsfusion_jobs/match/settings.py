@@ -1,6 +1,6 @@
 """The settings of ``match``."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -50,9 +50,13 @@ class TemplateSettings(JobSettings):
         """What the user has said of the traits."""
         return Invariance.of(self.matters, self.ignore)
 
+    def _needs_candidates(self) -> bool:
+        return True
+
     @model_validator(mode="after")
     def _has_candidates(self) -> Self:
-        if (self.candidates is None) == (self.holdout is None):
+        n_given = (self.candidates is not None) + (self.holdout is not None)
+        if n_given > 1 or (n_given == 0 and self._needs_candidates()):
             raise ValueError(
                 "Give either --candidates, or --holdout 0.2 to match some templates against the rest"
             )
@@ -62,6 +66,7 @@ class TemplateSettings(JobSettings):
 
     def files(self, as_published: bool) -> TemplateFiles:
         """Where the templates and candidates are, and how to read them: for the published method, or for auto."""
+        assert self.templates is not None
         size = None
         if self.size is not None:
             width, height = self.size.split("x")
@@ -82,6 +87,23 @@ class TemplateSettings(JobSettings):
 class Settings(TemplateSettings):
     """The flags and TOML keys of ``match``."""
 
+    templates: Annotated[str | None, INPUT] = Field(  # type: ignore[assignment]
+        None, description=TemplateSettings.model_fields["templates"].description
+    )
+    library: Annotated[str | None, INPUT] = Field(
+        None,
+        description="A saved library, in place of --templates. With both, the templates are added to it.",
+    )
+    save_library: str | None = Field(
+        None, min_length=1, description="Folder to save the library in. It needs no candidates."
+    )
+    exact: bool = Field(False, description="Correlate with every template, however large the library.")
+    top: int | None = Field(
+        None, ge=1, description="Also write the table ranking, with this many classes for each candidate."
+    )
+    plan: Literal["auto", "broadcast", "blocks", "sources"] = Field(
+        "auto", description="How candidates and templates meet on Spark. It does not change the result."
+    )
     method: Literal["auto", "paper"] = Field(
         "auto", description="auto tunes itself on the templates; paper is Napoli's published mapping."
     )
@@ -107,5 +129,31 @@ class Settings(TemplateSettings):
         description="Also write the matches as evidence for combine, from a source of this name.",
     )
 
+    @property
+    def has_candidates(self) -> bool:
+        """Whether there is anything to match. A run may only save a library."""
+        return self.candidates is not None or self.holdout is not None
+
+    def _needs_candidates(self) -> bool:
+        return self.save_library is None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_templates(cls, given: dict[str, Any]) -> dict[str, Any]:
+        if given.get("templates") is None and given.get("library") is None:
+            raise ValueError("match needs --templates, the labelled examples, or a saved --library")
+        return given
+
+    @model_validator(mode="after")
+    def _holds_out_of_templates(self) -> Self:
+        if self.holdout is not None and self.templates is None:
+            raise ValueError(
+                "--holdout takes its candidates from --templates. With --library, give --candidates"
+            )
+        return self
+
     def unwritten(self) -> dict[str, str]:
-        return {} if self.as_source else {"evidence": "as_source"}
+        if not self.has_candidates:
+            return dict.fromkeys(("matches", "evidence", "ranking"), "candidates")
+        asked_by = {"evidence": "as_source", "ranking": "top"}
+        return {table: key for table, key in asked_by.items() if getattr(self, key) is None}
