@@ -123,6 +123,7 @@ class Collection:
         self.names = listed.names
         self.labels = listed.labels
         self.sources = listed.sources
+        self.classes = np.unique(np.empty(0, str) if listed.labels is None else listed.labels)
 
     def usual_form(self) -> ArrayForm:
         """The form that suits most items."""

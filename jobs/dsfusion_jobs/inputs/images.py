@@ -3,6 +3,7 @@
 import numpy as np
 
 from dsfusion_jobs.formats.images.collection import ListedCollection
+from dsfusion_jobs.formats.images.columns import ColumnNames
 from dsfusion_jobs.formats.images.listing import list_candidates, list_templates
 from dsfusion_jobs.inputs.collection import Collection
 from dsfusion_jobs.runtime.run import Run
@@ -17,11 +18,18 @@ def _recorded(run: Run, path: str, listed: ListedCollection) -> Collection:
     return Collection(listed)
 
 
-def open_templates(run: Run, path: str, labels: str | None, layout: str) -> Collection:
+def open_templates(run: Run, path: str, labels: str | None, layout: str, columns: ColumnNames) -> Collection:
     """List templates, which must have labels. ``labels`` is the path of a separate file of them."""
     return _recorded(run, path, list_templates(run.storage, path, labels, layout))
 
 
-def open_candidates(run: Run, path: str, labels: str | None, layout: str, frame: np.ndarray) -> Collection:
+def open_candidates(
+    run: Run,
+    path: str,
+    labels: str | None,
+    layout: str,
+    frame: np.ndarray,
+    columns: ColumnNames | None = None,
+) -> Collection:
     """List candidates. ``frame`` holds the templates' classes."""
     return _recorded(run, path, list_candidates(run.storage, path, labels, layout, frame))

@@ -1,6 +1,6 @@
 """Templates and candidates, read onto the executors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pyspark import RDD
@@ -11,6 +11,7 @@ from dsfusion_core.matching.matcher import Matcher
 from dsfusion_core.matching.series.preparation import check_series
 from dsfusion_core.matching.sources import rank_within
 from dsfusion_jobs.formats.images.block import Block
+from dsfusion_jobs.formats.images.columns import ColumnNames
 from dsfusion_jobs.formats.images.form import ArrayForm
 from dsfusion_jobs.inputs.collection import Collection
 from dsfusion_jobs.inputs.images import open_candidates, open_templates
@@ -22,7 +23,7 @@ from dsfusion_jobs.runtime.run import Run
 class TemplateFiles:
     """Where the templates and candidates are. With no candidates, the share ``holdout`` of the sources stands in."""
 
-    templates: str
+    templates: str | None
     template_labels: str | None
     candidates: str | None
     candidate_labels: str | None
@@ -31,6 +32,42 @@ class TemplateFiles:
     size: tuple[int, int] | None
     in_colour: bool
     allows_gaps: bool
+    columns: ColumnNames = field(default_factory=ColumnNames)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Candidates or a calibration set, listed but not yet loaded. ``what`` names them in the run's counts.
+
+    With ``--holdout`` the collection is the templates' own, and ``is_held_out`` marks the candidates in it.
+    """
+
+    collection: Collection
+    what: str = "candidates"
+    is_held_out: np.ndarray | None = None
+
+    def is_labelled(self, frame: np.ndarray) -> bool:
+        """Whether they have labels to score with. Labels that are all spelled another way are not."""
+        return bool(np.isin(self.collection.classes, frame).any())
+
+    def load(
+        self, run: Run, templates_form: ArrayForm, matcher: Matcher, were_templates_resized: bool
+    ) -> "RDD[Block]":
+        """Decode them on the executors, in the form that the matcher takes."""
+        form = _form_for_matcher(self.collection, templates_form, matcher, were_templates_resized)
+        with run.step("read", f"Reading the {self.what}"):
+            return self.collection.load(run, form, self.what, self.is_held_out)
+
+
+@dataclass(frozen=True)
+class Templates:
+    """Templates on the executors, with their form and classes. ``were_resized`` says whether most of them were."""
+
+    blocks: "RDD[Block]"
+    form: ArrayForm
+    frame: np.ndarray
+    were_resized: bool
+    held_out: Candidates | None
 
 
 @dataclass(frozen=True)
@@ -48,9 +85,7 @@ class MatchInputs:
     @property
     def is_labelled(self) -> bool:
         """Whether the candidates have labels to score with. Labels that are all spelled another way are not."""
-        return self.candidates.labels is not None and bool(
-            np.isin(self.candidates.labels, self.library.frame).any()
-        )
+        return Candidates(self.candidates).is_labelled(self.library.frame)
 
     def load_candidates(self, run: Run, form: ArrayForm) -> "RDD[Block]":
         """Decode the candidates on the executors."""
@@ -97,42 +132,84 @@ def series_form(collection: Collection, templates_form: ArrayForm) -> ArrayForm:
     return ArrayForm(shape, allows_gaps=True)
 
 
-def form_for(
-    collection: Collection, inputs: MatchInputs, matcher: Matcher, were_templates_resized: bool
+def _form_for_matcher(
+    collection: Collection, templates_form: ArrayForm, matcher: Matcher, were_templates_resized: bool
 ) -> ArrayForm:
     """How candidates are read, once tuning has said what the matcher takes and what it forgives."""
     if matcher.takes_series:
-        return series_form(collection, inputs.form)
+        return series_form(collection, templates_form)
 
     # Stretched templates call for stretched candidates. Otherwise a wide margin should not cost a figure its pixels.
     forgives_pose = {"position", "size", "aspect"} <= set(matcher.invariance.ignored)
-    return replace(inputs.form, allows_gaps=False, trims_margins=forgives_pose and not were_templates_resized)
+    trims_margins = forgives_pose and not were_templates_resized
+    return replace(templates_form, allows_gaps=False, trims_margins=trims_margins)
 
 
-def read_inputs(run: Run, files: TemplateFiles, partitions: int | None) -> MatchInputs:
-    """List the templates and candidates on the driver, and load the templates on the executors."""
+def form_for(
+    collection: Collection, inputs: MatchInputs, matcher: Matcher, were_templates_resized: bool
+) -> ArrayForm:
+    """How candidates are read for this matcher."""
+    return _form_for_matcher(collection, inputs.form, matcher, were_templates_resized)
+
+
+def read_templates(run: Run, files: TemplateFiles, saved_form: ArrayForm | None = None) -> Templates:
+    """Load the templates on the executors. Those to add to a saved library take its form, and may be of one class."""
+    assert files.templates is not None
     with run.step("read", "Reading the templates"):
-        templates = open_templates(run, files.templates, files.template_labels, files.layout)
-        assert templates.labels is not None
-        frame = np.unique(templates.labels)
-        form = _form_of_templates(templates, files)
-        check_frame(frame, form.shape)
+        templates = open_templates(run, files.templates, files.template_labels, files.layout, files.columns)
+        form = saved_form or _form_of_templates(templates, files)
+        if saved_form is None:
+            check_frame(templates.classes, form.shape)
 
-        if files.candidates is None:
-            assert files.holdout is not None
-            candidates = templates
-            is_candidate = _held_out(templates, files.holdout)
-            template_blocks = templates.load(run, form, "templates", ~is_candidate)
+        if files.holdout is None:
+            held_out = None
+            blocks = templates.load(run, form, "templates")
         else:
-            candidates = open_candidates(run, files.candidates, files.candidate_labels, files.layout, frame)
-            is_candidate = None
-            template_blocks = templates.load(run, form, "templates")
+            is_held_out = _held_out(templates, files.holdout)
+            held_out = Candidates(templates, is_held_out=is_held_out)
+            blocks = templates.load(run, form, "templates", ~is_held_out)
+    were_resized = run.counts["templates_resized"] > run.counts["templates"] / 2
+    return Templates(blocks, form, templates.classes, were_resized, held_out)
 
-        library = SparkLibrary(template_blocks, partitions)
+
+def find_candidates(run: Run, files: TemplateFiles, frame: np.ndarray) -> Candidates | None:
+    """List ``--candidates``, if they were given. ``frame`` holds the library's classes."""
+    if files.candidates is None:
+        return None
+    with run.step("read", "Listing the candidates"):
+        path = files.candidates
+        return Candidates(
+            open_candidates(run, path, files.candidate_labels, files.layout, frame, files.columns)
+        )
+
+
+def find_calibration(
+    run: Run, files: TemplateFiles, path: str, labels_path: str | None, frame: np.ndarray
+) -> Candidates:
+    """List a calibration set, which must have labels."""
+    examples = open_candidates(run, path, labels_path, files.layout, frame, files.columns)
+    if len(examples.classes) == 0:
+        raise InputError(f"{examples.path} has no labels. Pass --calibration-labels.")
+    return Candidates(examples, "calibration")
+
+
+def as_library(run: Run, files: TemplateFiles, templates: Templates, partitions: int | None) -> SparkLibrary:
+    """Group the templates into sources, on the executors."""
+    with run.step("read", "Reading the templates"):
+        library = SparkLibrary(templates.blocks, partitions)
         run.keep(library.groups)
     if library.has_gaps:
         run.warn(
             f"{files.templates} holds NaN, or arrays of unequal lengths, so they are taken as series with gaps."
         )
     run.counts |= {"sources": library.n_sources, "classes": len(library.frame)}
-    return MatchInputs(library, form, candidates, is_candidate)
+    return library
+
+
+def read_inputs(run: Run, files: TemplateFiles, partitions: int | None) -> MatchInputs:
+    """Load the templates as a library, and list the candidates, of which there must be some."""
+    templates = read_templates(run, files)
+    candidates = templates.held_out or find_candidates(run, files, templates.frame)
+    assert candidates is not None
+    library = as_library(run, files, templates, partitions)
+    return MatchInputs(library, templates.form, candidates.collection, candidates.is_held_out)

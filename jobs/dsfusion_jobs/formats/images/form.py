@@ -39,12 +39,15 @@ class ArrayForm:
         An image of another size loses its margins and keeps its aspect, in place of being stretched.
     of_pictures : bool
         The items are image files, which can as well be read in grey.
+    has_chosen_size : bool
+        The user chose the size. Only then are the arrays in a table's column of lists resized to it.
     """
 
     shape: tuple[int, ...]
     allows_gaps: bool = False
     trims_margins: bool = False
     of_pictures: bool = False
+    has_chosen_size: bool = False
 
     def in_grey(self) -> Self:
         """The same form, with image files read in grey. Arrays stay as they were stored."""
@@ -53,7 +56,7 @@ class ArrayForm:
     def resized(self, size: tuple[int, int]) -> Self:
         """The same form for images of this (height, width)."""
         colour = self.shape[2:] if is_colour_image(self.shape) and is_image(size) else ()
-        return replace(self, shape=(*size, *colour), allows_gaps=False)
+        return replace(self, shape=(*size, *colour), allows_gaps=False, has_chosen_size=True)
 
     def decode(self, content: bytes, where: str) -> np.ndarray:
         """The checked array in an image file or an NPY file, in its own shape."""
