@@ -4,6 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Self
 
 import numpy as np
 from pyspark import RDD
@@ -52,6 +54,7 @@ class _LooseTemplates:
     templates: np.ndarray
     classes: np.ndarray
     source_names: np.ndarray
+    own_names: np.ndarray | None = None  # the file, id or row of each
 
 
 def _census(block: Block) -> _BlockCensus:
@@ -92,11 +95,39 @@ def _as_sources(parts: list[_LooseTemplates], frame: np.ndarray) -> Sources:
     )
 
 
+def _own_names(parts: list[_LooseTemplates]) -> np.ndarray:
+    """In the order of the rows of ``_as_sources(parts)``."""
+    classes = np.concatenate([part.classes for part in parts])
+    source_names = np.concatenate([part.source_names for part in parts])
+    own_names = np.concatenate([part.own_names for part in parts if part.own_names is not None])
+    return own_names[np.lexsort((classes, source_names))].astype(str)
+
+
+def group_numbers(
+    source_names: np.ndarray, n_templates: int, n_classes: int, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The group of each source, in a library of that size. Sources that were given no names have numbers."""
+    group_size = _GROUP_TEMPLATES if n_templates < _LARGE_LIBRARY_FROM else _LARGE_GROUP_TEMPLATES
+    group_size = min(group_size, max(1, _GROUP_VALUES // math.prod(shape)))
+    if np.issubdtype(source_names.dtype, np.integer):
+        return source_names // max(1, group_size // n_classes)
+    n_groups = math.ceil(n_templates / group_size)
+    distinct, inverse = np.unique(source_names, return_inverse=True)
+    return np.array([stable_hash(name) % n_groups for name in distinct])[inverse]
+
+
 class SparkLibrary(Library):
     """A library whose sources stay on the executors, in groups.
 
     Which sources share a group depends on the templates alone. So every partitioning does the same float32
     arithmetic, and differs only in the order of a float64 sum.
+
+    Attributes
+    ----------
+    groups : RDD of Sources
+        The templates as they were read.
+    template_names : RDD of ndarray
+        For each group, the file, id or row of each of its templates.
     """
 
     def __init__(self, blocks: "RDD[Block]", partitions: int | None = None) -> None:
@@ -109,19 +140,48 @@ class SparkLibrary(Library):
 
         n_bytes = sum(census.n_bytes for census in censuses)
         n_partitions = partition_count(blocks.context, partitions, n_bytes, _PARTITION_BYTES)
-        self.groups = on_disk(self._grouped(blocks, censuses, n_partitions))
+        gathered = self._gathered(blocks, censuses, n_partitions)
+        self.groups = on_disk(gathered.map(partial(_as_sources, frame=self.frame)))
+        self.template_names = gathered.map(_own_names)
         self.n_sources = self.groups.map(len).sum()
         self._described: dict[Description, RDD[Sources]] = {}
 
-    def _grouped(
+    @classmethod
+    def from_groups(
+        cls,
+        groups: "RDD[Sources]",
+        template_names: "RDD[np.ndarray]",
+        *,
+        frame: np.ndarray,
+        shape: tuple[int, ...],
+        n_templates: int,
+        n_sources: int,
+        has_gaps: bool,
+    ) -> Self:
+        """A library of sources that are grouped and counted already. It runs no Spark job."""
+        library = cls.__new__(cls)
+        library.groups = groups
+        library.template_names = template_names
+        library.frame = frame
+        library.shape = shape
+        library.n_templates = n_templates
+        library.n_sources = n_sources
+        library.has_gaps = has_gaps
+        library._described = {}
+        return library
+
+    def remember(self, description: Description, described: "RDD[Sources]") -> None:
+        """Take the groups as already described, to save describing them again."""
+        self._described[description] = described
+
+    def _gathered(
         self, blocks: "RDD[Block]", censuses: list[_BlockCensus], n_partitions: int
-    ) -> "RDD[Sources]":
+    ) -> "RDD[list[_LooseTemplates]]":
         """Shuffle the templates so that each source lies whole in one group."""
         frame = self.frame
-        group_size = _GROUP_TEMPLATES if self.n_templates < _LARGE_LIBRARY_FROM else _LARGE_GROUP_TEMPLATES
-        group_size = min(group_size, max(1, _GROUP_VALUES // math.prod(self.shape)))
-        n_groups = math.ceil(self.n_templates / group_size)
-        sources_per_group = max(1, group_size // len(frame))
+        groups_of = partial(
+            group_numbers, n_templates=self.n_templates, n_classes=len(frame), shape=self.shape
+        )
         counts_before = blocks.context.broadcast(_class_counts_before(censuses, frame))
 
         def by_group(block: Block) -> Iterator[tuple[int, _LooseTemplates]]:
@@ -130,17 +190,18 @@ class SparkLibrary(Library):
             if block.sources is None:
                 # The k-th template of each class forms source k.
                 names = rank_within(classes) + counts_before.value[int(block.index[0])][classes]
-                groups = names // sources_per_group
             else:
-                names = block.sources
-                distinct, inverse = np.unique(names, return_inverse=True)
-                groups = np.array([stable_hash(name) % n_groups for name in distinct])[inverse]
+                names = block.sources.astype(str)
+            groups = groups_of(names)
+            own_names = block.index if block.names is None else block.names
             for group in np.unique(groups):
                 rows = groups == group
-                yield int(group), _LooseTemplates(block.arrays[rows], classes[rows], names[rows])
+                yield (
+                    int(group),
+                    _LooseTemplates(block.arrays[rows], classes[rows], names[rows], own_names[rows]),
+                )
 
-        gathered = by_number(blocks.flatMap(by_group), n_partitions).values()
-        return gathered.map(lambda parts: _as_sources(parts, frame))
+        return by_number(blocks.flatMap(by_group), n_partitions).values()
 
     def draw(self, count: int, seed: int) -> Sources:
         orders = self.groups.flatMap(lambda group: draw_order(group.names, seed).tolist())
