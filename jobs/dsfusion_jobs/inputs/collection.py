@@ -1,7 +1,9 @@
 """A listed collection of images or arrays, loaded in blocks on the executors."""
 
 import math
-from collections.abc import Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,25 +24,12 @@ from dsfusion_jobs.runtime.tasks import by_number, partition_count
 from dsfusion_jobs.storage.files import FileSystem
 
 # Bounds on the memory of a block and of a task. All chosen by hand.
-_BLOCK_BYTES = 4 << 20
+BLOCK_BYTES = 4 << 20
 _BLOCK_ITEMS = 2048
 _BLOCKS_PER_TASK = 4
 
 
-def _in_one_shape(
-    block: Block, named: Iterable[tuple[np.ndarray, str]], form: ArrayForm
-) -> tuple[Block, int]:
-    """The block with these (array, name for messages) in it, and how many of them were resized."""
-    arrays = []
-    resized = 0
-    for array, where in named:
-        if form.resizes(array):
-            resized += 1
-        arrays.append(form.conform(array, where))
-    return replace(block, arrays=np.stack(arrays)), resized
-
-
-def _partitions(run: Run, n_blocks: int) -> int:
+def block_partitions(run: Run, n_blocks: int) -> int:
     """Whole waves of tasks, so that no core idles at the end."""
     wanted = partition_count(run.spark.sparkContext, run.partitions, n_blocks, _BLOCKS_PER_TASK)
     return max(1, min(wanted, n_blocks))
@@ -65,7 +54,7 @@ def _read_by_range(run: Run, array: StoredArray, blocks: list[Block]) -> "RDD[Bl
         yield _filled(block, array.read_range(storage, _rows_spanned(block)))
 
     first_item = blocks[0].index[0] if blocks else None
-    return read_on_executors(run.spark, blocks, _partitions(run, len(blocks)), read, [array.path])
+    return read_on_executors(run.spark, blocks, block_partitions(run, len(blocks)), read, [array.path])
 
 
 def _read_in_one_pass(run: Run, array: StoredArray, blocks: list[Block]) -> "RDD[Block]":
@@ -77,7 +66,7 @@ def _read_in_one_pass(run: Run, array: StoredArray, blocks: list[Block]) -> "RDD
             yield number, _filled(blocks[number], spanned)
 
     numbered = read_on_executors(run.spark, [blocks], 1, read, [array.path])
-    partitions = _partitions(run, len(blocks))
+    partitions = block_partitions(run, len(blocks))
     if partitions == 1:
         return numbered.values()
     return by_number(numbered, partitions, len(blocks)).flatMap(lambda group: group[1])
@@ -92,9 +81,10 @@ def _load_stacks(
         stack = form.check(block.arrays, path, block.index)
         if stack.shape[1:] == form.shape:
             return replace(block, arrays=stack), 0
-        return _in_one_shape(block, [(array, path) for array in stack], form)
+        arrays, n_resized = form.stack((array, path) for array in stack)
+        return replace(block, arrays=arrays), n_resized
 
-    blocks = [listed.empty_block(index) for index in listed.batches(keep, most_items, _BLOCK_BYTES)]
+    blocks = [listed.empty_block(index) for index in listed.batches(keep, most_items, BLOCK_BYTES)]
     read = _read_in_one_pass if listed.array.offset is None else _read_by_range
     return read(run, listed.array, blocks).map(conform)
 
@@ -105,47 +95,92 @@ def _load_images(
     def load(storage: FileSystem, plan: tuple[Block, ImageFiles]) -> Iterator[tuple[Block, int]]:
         block, files = plan
         decoded = ((form.decode(content, where), where) for content, where in files.read(storage))
-        yield _in_one_shape(block, decoded, form)
+        arrays, n_resized = form.stack(decoded)
+        yield replace(block, arrays=arrays), n_resized
 
-    batches = listed.batches(keep, most_items, _BLOCK_BYTES)
+    batches = listed.batches(keep, most_items, BLOCK_BYTES)
     plans = [(listed.empty_block(np.array(items)), listed.files_of(items)) for items in batches]
     paths = (file.path for file in listed.files)
-    return read_on_executors(run.spark, plans, _partitions(run, len(plans)), load, paths)
+    return read_on_executors(run.spark, plans, block_partitions(run, len(plans)), load, paths)
 
 
-class Collection:
-    """Templates or candidates that a run can load. The attributes are those of the ``ListedCollection``."""
+class Collection(ABC):
+    """Templates or candidates that a run can load.
+
+    Attributes
+    ----------
+    path : str
+        The folder, file or table that the user gave.
+    count : int
+        The number of items.
+    label_counts : mapping
+        How many items have each label. It is empty if they have no labels.
+    """
+
+    path: str
+    count: int
+    label_counts: Mapping[str, int]
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The different labels, sorted."""
+        return np.array(sorted(self.label_counts), str)
+
+    @abstractmethod
+    def text(self, role: str) -> np.ndarray | None:
+        """Every item's "id", "label" or "source", on the driver; or None if that is unknown."""
+
+    @abstractmethod
+    def usual_form(self) -> ArrayForm:
+        """The form that suits most items."""
+
+    def longest_form(self) -> ArrayForm:
+        """The same, but long enough for every item if they could be series."""
+        return self.usual_form()
+
+    @abstractmethod
+    def _blocks(
+        self, run: Run, form: ArrayForm, what: str, keep: np.ndarray | None, most_items: int
+    ) -> "RDD[tuple[Block, int]]":
+        """Blocks of at most that many items, each with the number of its items that were resized."""
+
+    def load(self, run: Run, form: ArrayForm, what: str, keep: np.ndarray | None = None) -> "RDD[Block]":
+        """The items where ``keep`` is true, in order and in one shape, checked and kept on the executors.
+
+        ``what`` names them in the run's counts and warnings: "templates", "candidates" or "calibration".
+        """
+        most_items = min(_BLOCK_ITEMS, max(1, BLOCK_BYTES // math.prod(form.shape)))
+        loaded = run.keep(self._blocks(run, form, what, keep, most_items))
+        count = self.count if keep is None else int(keep.sum())
+        resized = loaded.values().sum()
+        if resized:
+            height, width = form.shape[:2]
+            run.warn(f"Resized {resized:,} of the {count:,} {what} to {width} x {height} pixels.")
+        run.counts |= {what: count, f"{what}_resized": int(resized)}
+        return loaded.keys()
+
+
+class FileCollection(Collection):
+    """Image files, or a stack of arrays in one file."""
 
     def __init__(self, listed: ListedCollection) -> None:
         self._listed = listed
         self.path = listed.path
         self.count = listed.count
-        self.names = listed.names
-        self.labels = listed.labels
-        self.sources = listed.sources
-        self.classes = np.unique(np.empty(0, str) if listed.labels is None else listed.labels)
+        self.label_counts = Counter(() if listed.labels is None else listed.labels.tolist())
+
+    def text(self, role: str) -> np.ndarray | None:
+        return {"id": self._listed.names, "label": self._listed.labels, "source": self._listed.sources}[role]
 
     def usual_form(self) -> ArrayForm:
-        """The form that suits most items."""
         return self._listed.usual_form()
 
-    def load(self, run: Run, form: ArrayForm, what: str, keep: np.ndarray | None = None) -> "RDD[Block]":
-        """The items where ``keep`` is true, in order and in one shape, checked and kept on the executors.
-
-        ``what`` names them in the run's counts and warnings: "templates" or "candidates".
-        """
+    def _blocks(
+        self, run: Run, form: ArrayForm, what: str, keep: np.ndarray | None, most_items: int
+    ) -> "RDD[tuple[Block, int]]":
         if keep is None:
             keep = np.ones(self.count, bool)
-        most_items = min(_BLOCK_ITEMS, max(1, _BLOCK_BYTES // math.prod(form.shape)))
         if isinstance(self._listed, ArrayCollection):
-            loaded = run.keep(_load_stacks(run, self._listed, form, keep, most_items))
-        else:
-            assert isinstance(self._listed, ImageCollection)
-            loaded = run.keep(_load_images(run, self._listed, form, keep, most_items))
-
-        resized = loaded.values().sum()
-        if resized:
-            height, width = form.shape[:2]
-            run.warn(f"Resized {resized:,} of the {keep.sum():,} {what} to {width} x {height} pixels.")
-        run.counts |= {what: int(keep.sum()), f"{what}_resized": int(resized)}
-        return loaded.keys()
+            return _load_stacks(run, self._listed, form, keep, most_items)
+        assert isinstance(self._listed, ImageCollection)
+        return _load_images(run, self._listed, form, keep, most_items)

@@ -44,7 +44,13 @@ def run(run: Run, settings: Settings) -> None:
         matcher = fit_matcher(library, settings.method, settings.seed, asked)
         if settings.calibration is not None:
             examples = open_candidates(
-                run, settings.calibration, settings.calibration_labels, settings.layout, library.frame
+                run,
+                settings.calibration,
+                settings.calibration_labels,
+                settings.layout,
+                library.frame,
+                settings.column_names(),
+                needed=(),
             )
             matcher = _calibrate(run, inputs, matcher, examples)
         else:
@@ -72,7 +78,7 @@ def _form(run: Run, collection: Collection, inputs: MatchInputs, matcher: Matche
 
 
 def _calibrate(run: Run, inputs: MatchInputs, matcher: Matcher, examples: Collection) -> Matcher:
-    if examples.labels is None:
+    if not examples.label_counts:
         raise InputError(f"{examples.path} has no labels. Pass --calibration-labels.")
     blocks = examples.load(run, _form(run, examples, inputs, matcher), "calibration")
     return calibrated(inputs.library, matcher, blocks)

@@ -95,16 +95,17 @@ class MatchInputs:
 
 def _held_out(templates: Collection, share: float) -> np.ndarray:
     """A mask of the last sources or, where none are given, of the last templates of each class."""
-    assert templates.labels is not None
-    if templates.sources is None:
-        _, classes, class_sizes = np.unique(templates.labels, return_inverse=True, return_counts=True)
+    sources = templates.text("source")
+    if sources is None:
+        labels = np.asarray(templates.text("label"))
+        _, classes, class_sizes = np.unique(labels, return_inverse=True, return_counts=True)
         n_kept = np.maximum(np.round(class_sizes * (1 - share)), 1)
         is_held_out = rank_within(classes) >= n_kept[classes]
     else:
-        names, first_rows = np.unique(templates.sources, return_index=True)
+        names, first_rows = np.unique(sources, return_index=True)
         in_input_order = names[np.argsort(first_rows)]
         n_sources_kept = max(round(len(names) * (1 - share)), 1)
-        is_held_out = np.isin(templates.sources, in_input_order[n_sources_kept:])
+        is_held_out = np.isin(sources, in_input_order[n_sources_kept:])
     if not is_held_out.any():
         raise InputError(
             f"--holdout {share:g} leaves no candidates: {templates.path} has too few sources. Raise it."
@@ -126,7 +127,7 @@ def _form_of_templates(templates: Collection, files: TemplateFiles) -> ArrayForm
 def series_form(collection: Collection, templates_form: ArrayForm) -> ArrayForm:
     """The templates' form, lengthened to hold the collection's longest series."""
     *channels, length = templates_form.shape
-    *own_channels, own_length = collection.usual_form().shape
+    *own_channels, own_length = collection.longest_form().shape
     shape = (*channels, max(length, own_length) if own_channels == channels else length)
     check_series(shape)
     return ArrayForm(shape, allows_gaps=True)
@@ -187,7 +188,7 @@ def find_calibration(
     run: Run, files: TemplateFiles, path: str, labels_path: str | None, frame: np.ndarray
 ) -> Candidates:
     """List a calibration set, which must have labels."""
-    examples = open_candidates(run, path, labels_path, files.layout, frame, files.columns)
+    examples = open_candidates(run, path, labels_path, files.layout, frame, files.columns, needed=())
     if len(examples.classes) == 0:
         raise InputError(f"{examples.path} has no labels. Pass --calibration-labels.")
     return Candidates(examples, "calibration")

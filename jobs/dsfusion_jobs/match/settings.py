@@ -6,17 +6,18 @@ from pydantic import Field, model_validator
 
 from dsfusion_core.matching.invariance import TRAITS, Invariance
 from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS
+from dsfusion_jobs.match.column_settings import ColumnSettings
 from dsfusion_jobs.match.reading import TemplateFiles
-from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
+from dsfusion_jobs.runtime.settings import INPUT, CommaList
 
 Trait = Literal["position", "size", "aspect", "turn", "polarity", "light", "colour"]
 
 
-class TemplateSettings(JobSettings):
+class TemplateSettings(ColumnSettings):
     """The inputs of the jobs that match templates."""
 
     templates: Annotated[str, INPUT] = Field(
-        description="Labelled examples: an image folder, ZIP, IDX, NPZ, or a manifest of path, label, source."
+        description="Labelled examples: an image folder, ZIP, IDX, NPZ, manifest, Parquet, or table:DB.NAME."
     )
     candidates: Annotated[str | None, INPUT] = Field(
         None, description="What to match, in any of those forms."
@@ -81,6 +82,7 @@ class TemplateSettings(JobSettings):
             size=size,
             in_colour=not as_published and "colour" not in self.ignore,
             allows_gaps=not as_published,
+            columns=self.column_names(),
         )
 
 

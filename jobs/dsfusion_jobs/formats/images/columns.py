@@ -36,8 +36,8 @@ class ColumnNames:
     def values_in(self, names: Sequence[str]) -> dict[str, str]:
         """The one column that holds the items, by its role; or nothing. One that the user named comes first."""
         named = [(role, getattr(self, role)) for role in VALUE_ROLES if getattr(self, role)]
-        usual = [(role, role) for role in VALUE_ROLES]
-        for role, wanted in named or usual:
+        usual = [(role, role) for role in VALUE_ROLES if not getattr(self, role)]
+        for role, wanted in named + usual:
             if found := _first_present(names, [wanted]):
                 return {role: found}
         return {}

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -40,7 +41,7 @@ class ArrayForm:
     of_pictures : bool
         The items are image files, which can as well be read in grey.
     has_chosen_size : bool
-        The user chose the size. Only then are the arrays in a table's column of lists resized to it.
+        The user chose the size. That lets the arrays in a table's column of lists be resized to it.
     """
 
     shape: tuple[int, ...]
@@ -78,7 +79,7 @@ class ArrayForm:
         is_flattening = array.size == math.prod(self.shape) and 1 in (array.ndim, len(self.shape))
         if is_flattening or squeezed(array.shape) == squeezed(self.shape):
             return array.reshape(self.shape)
-        if self._is_shorter_series(array):
+        if self.is_shorter_series(array):
             padded = np.full(self.shape, np.nan, np.result_type(array, np.float32))
             series = array.reshape(*self.shape[:-1], -1)
             padded[..., : series.shape[-1]] = series
@@ -89,14 +90,25 @@ class ArrayForm:
             )
         return self._conform_image(array)
 
-    def _is_shorter_series(self, array: np.ndarray) -> bool:
+    def stack(self, named: Iterable[tuple[np.ndarray, str]]) -> tuple[np.ndarray, int]:
+        """These (array, name for messages) in the shape, and how many of them were resized."""
+        arrays = []
+        n_resized = 0
+        for array, where in named:
+            if self.resizes(array):
+                n_resized += 1
+            arrays.append(self.conform(array, where))
+        return np.stack(arrays), n_resized
+
+    def is_shorter_series(self, array: np.ndarray) -> bool:
+        """Whether this is a series that ``conform`` would fill up with gaps."""
         *channels, length = squeezed(array.shape) or (1,)
         return self.allows_gaps and tuple(channels) == self.shape[:-1] and length < self.shape[-1]
 
     def _are_images(self, array: np.ndarray) -> bool:
         """Whether the array and the form are both pictures, in grey or in colour."""
         is_picture = [len(shape) == 2 or is_colour_image(shape) for shape in (array.shape, self.shape)]
-        return all(is_picture) and not self._is_shorter_series(array)
+        return all(is_picture) and not self.is_shorter_series(array)
 
     def _conform_image(self, image: np.ndarray) -> np.ndarray:
         if image.ndim == 3 and len(self.shape) == 2:
@@ -146,7 +158,7 @@ def _is_coloured(image: np.ndarray) -> bool:
     return is_colour_image(image.shape) and np.mean(np.ptp(image, axis=2) > _COLOURED_FROM) > _COLOURED_SHARE
 
 
-def _commonest(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+def commonest(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
     """The smaller of two that tie."""
     counts = Counter(shapes)
     return max(counts, key=lambda shape: (counts[shape], -math.prod(shape)))
@@ -154,7 +166,7 @@ def _commonest(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
 
 def form_of_pictures(sample: list[np.ndarray]) -> ArrayForm:
     """The commonest size among decoded image files, in colour if any of them has colour."""
-    size = _commonest([image.shape[:2] for image in sample])
+    size = commonest([image.shape[:2] for image in sample])
     if is_image(size) and any(_is_coloured(image) for image in sample):
         return ArrayForm((*size, 3), of_pictures=True)
     return ArrayForm(size, of_pictures=True)
@@ -166,4 +178,4 @@ def form_of_arrays(shapes: list[tuple[int, ...]]) -> ArrayForm:
     have_same_channels = all(squeezed(shape)[:-1] == longest[:-1] for shape in shapes)
     if have_same_channels and could_be_series(longest):
         return ArrayForm(longest, allows_gaps=True)
-    return ArrayForm(squeezed(_commonest(shapes)) or (1,))
+    return ArrayForm(squeezed(commonest(shapes)) or (1,))

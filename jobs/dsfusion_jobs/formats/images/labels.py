@@ -2,11 +2,11 @@
 
 import posixpath
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from dsfusion_core import InputError
+from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.formats.images.arrays import first_bytes, is_array, npz_members, open_array
 from dsfusion_jobs.formats.tables.dialect import key
 from dsfusion_jobs.formats.tables.listing import is_glob
@@ -17,6 +17,7 @@ from dsfusion_jobs.storage.paths import CATALOG_PREFIX
 
 # The columns that may say which image a row is for, in order of preference.
 _NAME_COLUMNS = ("path", "candidate", "file", "filename", "name")
+_LABELS_SHOWN = 4
 
 
 def _check_count(where: str, found: int, count: int) -> None:
@@ -122,3 +123,20 @@ def read_labels(
     labels = table.text(column)[rows]
     sources = table.text("source")[rows] if table.has("source") else None
     return labels, sources
+
+
+def remark_on_unknown_labels(
+    path: str, labels_path: str | None, label_counts: Mapping[str, int], frame: np.ndarray
+) -> str | None:
+    """What to say of candidates whose labels no template has. A file of nothing but such labels is refused."""
+    unknown = sorted(label_counts.keys() - set(frame.tolist()))
+    if not unknown:
+        return None
+    shown = listing(unknown, _LABELS_SHOWN)
+    are_all_unknown = len(unknown) == len(label_counts)
+    if are_all_unknown and labels_path is not None:
+        known = listing(frame, _LABELS_SHOWN)
+        raise InputError(f"{labels_path}: the labels {shown} are not among {known}. Spell them alike.")
+    outcome = "so no match is scored" if are_all_unknown else "they count as errors"
+    n_unknown = sum(label_counts[label] for label in unknown)
+    return f"{n_unknown:,} images in {path} have labels that no template has ({shown}); {outcome}."

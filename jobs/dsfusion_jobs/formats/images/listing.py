@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+from collections import Counter
 from collections.abc import Mapping
 from zipfile import ZipInfo
 
@@ -12,7 +13,7 @@ from dsfusion_jobs.formats.images.archives import ZIP_MAGIC
 from dsfusion_jobs.formats.images.arrays import first_bytes, is_array, npz_members, zip_members
 from dsfusion_jobs.formats.images.collection import ArrayCollection, ImageCollection, ListedCollection
 from dsfusion_jobs.formats.images.decoding import ENDINGS
-from dsfusion_jobs.formats.images.labels import read_labels, read_names
+from dsfusion_jobs.formats.images.labels import read_labels, read_names, remark_on_unknown_labels
 from dsfusion_jobs.formats.images.layout import label_candidates, label_templates
 from dsfusion_jobs.formats.tables.listing import anchor_of, is_glob
 from dsfusion_jobs.formats.tables.reader import is_table_folder, read_table, table_files
@@ -184,17 +185,8 @@ def list_candidates(
     candidates = _with_labels(storage, path, labels_path)
     if labels_path is None and isinstance(candidates, ImageCollection) and candidates.is_tree:
         label_candidates(candidates, layout, frame)
-    if candidates.labels is None:
-        return candidates
-
-    is_unknown = ~np.isin(candidates.labels, frame)
-    if is_unknown.any():
-        unknown = listing(np.unique(candidates.labels[is_unknown]), _NAMES_SHOWN)
-        if is_unknown.all() and labels_path is not None:
-            known = listing(frame, _NAMES_SHOWN)
-            raise InputError(f"{labels_path}: the labels {unknown} are not among {known}. Spell them alike.")
-        outcome = "so no match is scored" if is_unknown.all() else "they count as errors"
-        candidates.remarks.append(
-            f"{is_unknown.sum():,} images in {path} have labels that no template has ({unknown}); {outcome}."
-        )
+    if candidates.labels is not None:
+        counts = Counter(candidates.labels.tolist())
+        if remark := remark_on_unknown_labels(path, labels_path, counts, frame):
+            candidates.remarks.append(remark)
     return candidates

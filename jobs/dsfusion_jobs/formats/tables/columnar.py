@@ -45,7 +45,7 @@ def columnar_format(storage: FileSystem, path: str) -> ColumnarFormat | None:
 
 
 @contextmanager
-def _opened(storage: FileSystem, path: str, kind: ColumnarFormat) -> Iterator[BinaryIO]:
+def opened(storage: FileSystem, path: str, kind: ColumnarFormat) -> Iterator[BinaryIO]:
     """The file's stream, with Arrow's errors raised as an InputError that names the file."""
     with storage.open(path) as stream:
         try:
@@ -63,7 +63,7 @@ def _open_orc(stream: BinaryIO) -> "pa.orc.ORCFile":
 
 def read_schema(storage: FileSystem, path: str, kind: ColumnarFormat) -> pa.Schema:
     """The columns, from the file's footer."""
-    with _opened(storage, path, kind) as stream:
+    with opened(storage, path, kind) as stream:
         return pq.ParquetFile(stream).schema_arrow if kind == "Parquet" else _open_orc(stream).schema
 
 
@@ -119,6 +119,6 @@ def read_columnar(
 ) -> Iterator[Table]:
     """Blocks whose rows are numbered from 1 in the whole file. A file with no rows gives one empty block."""
     batches = _parquet_batches if kind == "Parquet" else _orc_batches
-    with _opened(storage, path, kind) as stream:
+    with opened(storage, path, kind) as stream:
         for rows_before, rows in batches(stream, share, choose):
             yield Table(path, rows, np.arange(rows_before + 1, rows_before + 1 + len(rows)), "row")
