@@ -39,6 +39,7 @@ nav:
       - running.md
       - tables.md
       - match.md
+      - match-tables.md
       - combine.md
       - qrs.md
       - simulate.md
