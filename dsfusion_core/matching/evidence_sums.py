@@ -5,6 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from dsfusion_core.matching.speakers import Speakers
+
 
 @dataclass(frozen=True, eq=False)
 class EvidenceSums:
@@ -24,6 +26,8 @@ class EvidenceSums:
         How many of the sources could speak for the class.
     n_sources : int
         How many sources were summed.
+    speakers : Speakers or None
+        Which source spoke most for each class, if the query asked.
     """
 
     weights: np.ndarray
@@ -31,6 +35,7 @@ class EvidenceSums:
     best_correlation: np.ndarray
     sources_with_class: np.ndarray
     n_sources: int
+    speakers: Speakers | None = None
 
     @classmethod
     def zeros(cls, n_classes: int, n_candidates: int, template_classes: np.ndarray, n_sources: int) -> Self:
@@ -50,6 +55,7 @@ class EvidenceSums:
             best_correlation=np.maximum(self.best_correlation, other.best_correlation),
             sources_with_class=self.sources_with_class + other.sources_with_class,
             n_sources=self.n_sources + other.n_sources,
+            speakers=self.speakers + other.speakers if self.speakers and other.speakers else None,
         )
 
     def completed_weights(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A fitted way of matching, and its application to a block of candidates."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -8,13 +9,14 @@ import numpy as np
 from dsfusion_core.belief import SingletonEvidence
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.matching.correlation import even_slices
-from dsfusion_core.matching.descriptions.base import ArrayMap
+from dsfusion_core.matching.descriptions.base import ArrayMap, Description
 from dsfusion_core.matching.descriptions.in_place import PLAIN, is_denoised
 from dsfusion_core.matching.evidence_sums import EvidenceSums
 from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.library import Library, Query
 from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS, Matches
 from dsfusion_core.matching.paper import paper_evidence
+from dsfusion_core.matching.speakers import Speakers
 from dsfusion_core.matching.trust.appearance import Appearance, MeasureAppearance, no_appearance
 from dsfusion_core.matching.trust.calibration import LEAST_EXAMPLES, Calibration
 from dsfusion_core.matching.trust.discount import Discount
@@ -60,24 +62,29 @@ class Route:
             arrays = self.sign_check(arrays)
         return [view.description.of_candidates(arrays) for view in self.views]
 
+    def queries(
+        self, rows: list[np.ndarray], n_classes: int, without: np.ndarray | None = None, top: int = 0
+    ) -> Iterator[tuple[Description, Query]]:
+        """What each view asks of the sources. The options are those of ``Query``; only the first view explains."""
+        for view, view_rows in zip(self.views, rows, strict=True):
+            powers = () if view.power is None else (view.power,)
+            explained = top if view is self.views[0] else 0
+            yield view.description, Query(view_rows, n_classes, powers, without, view.cells, explained)
+
+    def conclude(self, answers: list[EvidenceSums]) -> tuple[Support, SingletonEvidence]:
+        """Fuse the views, from the sources' answer to each."""
+        supports = [Support.of(sums, view.power) for view, sums in zip(self.views, answers, strict=True)]
+        if self.is_published:
+            return supports[0], paper_evidence(answers[0])
+        support = fuse_views(self.views, supports)
+        return support, SingletonEvidence.from_support(self.gain * support.weights)
+
     def fuse(
         self, library: Library, rows: list[np.ndarray], without: np.ndarray | None = None
     ) -> tuple[Support, SingletonEvidence]:
         """Fuse the sources in each view, and then the views. ``without`` names sources to leave out."""
-        supports = []
-        for view, view_rows in zip(self.views, rows, strict=True):
-            sums = _fuse_view(library, view, view_rows, without)
-            supports.append(Support.of(sums, view.power))
-        if self.is_published:
-            return supports[0], paper_evidence(sums)
-        support = fuse_views(self.views, supports)
-        return support, SingletonEvidence.from_support(self.gain * support.weights)
-
-
-def _fuse_view(library: Library, view: View, rows: np.ndarray, without: np.ndarray | None) -> EvidenceSums:
-    powers = () if view.power is None else (view.power,)
-    (sums,) = library.fuse(view.description, Query(rows, len(library.frame), powers, without))
-    return sums
+        queries = self.queries(rows, len(library.frame), without)
+        return self.conclude([library.fuse(description, query)[0] for description, query in queries])
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +157,19 @@ class Matcher:
         """The route of all but noisy candidates."""
         return self.routes[0]
 
+    @property
+    def is_pruned(self) -> bool:
+        """Whether any view is searched by an index."""
+        return any(view.cells is not None for route in self.routes for view in route.views)
+
+    def exact(self) -> Self:
+        """The same matcher with no index, so that every template is compared."""
+        routes = [
+            replace(route, views=tuple(replace(view, cells=None) for view in route.views))
+            for route in self.routes
+        ]
+        return replace(self, routes=tuple(routes))
+
     def summary(self) -> dict[str, object]:
         """What was chosen, for the run's record."""
         summary: dict[str, object] = {"method": "paper"}
@@ -204,35 +224,68 @@ class Matcher:
         return DescribedCandidates(appearance, is_blank, routes, rows)
 
     def match(
-        self, library: Library, candidates: DescribedCandidates, false_alarms: float = DEFAULT_FALSE_ALARMS
+        self,
+        library: Library,
+        candidates: DescribedCandidates,
+        false_alarms: float = DEFAULT_FALSE_ALARMS,
+        top: int = 0,
     ) -> Matches:
-        """Fuse the library's sources for each candidate."""
+        """Fuse the library's sources for each candidate. ``top`` asks which spoke most for that many classes."""
+        queries = self.queries(candidates, len(library.frame), top)
+        answers = (library.fuse(description, query)[0] for description, query in queries)
+        return self.conclude(library.frame, candidates, answers, false_alarms)
+
+    def _parts(
+        self, candidates: DescribedCandidates, n_classes: int
+    ) -> Iterator[tuple[Route, np.ndarray, list[np.ndarray]]]:
+        """The candidates in parts that fit one query: each part's route, positions, and rows in each view."""
+        for position, rows in sorted(candidates.rows.items()):
+            on_route = np.flatnonzero(candidates.routes == position)
+            for part in even_slices(len(on_route), MOST_STATE_VALUES // n_classes):
+                yield self.routes[position], on_route[part], [view_rows[part] for view_rows in rows]
+
+    def queries(
+        self, candidates: DescribedCandidates, n_classes: int, top: int = 0
+    ) -> Iterator[tuple[Description, Query]]:
+        """The first half of ``match``: all that must be asked of the sources, wherever they are."""
+        for route, _, rows in self._parts(candidates, n_classes):
+            yield from route.queries(rows, n_classes, top=top)
+
+    def conclude(
+        self,
+        frame: np.ndarray,
+        candidates: DescribedCandidates,
+        answers: Iterable[EvidenceSums],
+        false_alarms: float = DEFAULT_FALSE_ALARMS,
+    ) -> Matches:
+        """The second half of ``match``, from the fused answer to each of the ``queries``, in their order."""
         n_candidates = len(candidates.routes)
-        n_classes = len(library.frame)
+        n_classes = len(frame)
         masses = np.empty((n_candidates, n_classes + 1))
         conflict = np.empty(n_candidates)
         log_support = np.empty((n_candidates, n_classes))
         correlations = np.empty((n_candidates, n_classes))
+        speakers = None
 
-        for position, rows in candidates.rows.items():
-            route = self.routes[position]
-            on_route = np.flatnonzero(candidates.routes == position)
-            for part in even_slices(len(on_route), MOST_STATE_VALUES // n_classes):
-                support, evidence = route.fuse(library, [view_rows[part] for view_rows in rows])
-                chosen = on_route[part]
-                masses[chosen] = evidence.masses()
-                conflict[chosen] = evidence.conflict()
-                log_support[chosen] = support.log_support
-                correlations[chosen] = support.correlations
-                if route.discount is not None:
-                    clues = Clues(
-                        support.log_support, support.correlations, candidates.appearance.take(chosen)
-                    )
-                    masses[chosen] = route.discount(masses[chosen], clues)
+        remaining = iter(answers)
+        for route, chosen, _ in self._parts(candidates, n_classes):
+            by_view = [next(remaining) for _ in route.views]
+            support, evidence = route.conclude(by_view)
+            masses[chosen] = evidence.masses()
+            conflict[chosen] = evidence.conflict()
+            log_support[chosen] = support.log_support
+            correlations[chosen] = support.correlations
+            if route.discount is not None:
+                clues = Clues(support.log_support, support.correlations, candidates.appearance.take(chosen))
+                masses[chosen] = route.discount(masses[chosen], clues)
+            if by_view[0].speakers is not None:
+                speakers = speakers or Speakers.none(n_candidates, n_classes)
+                speakers.correlations[chosen] = by_view[0].speakers.correlations
+                speakers.keys[chosen] = by_view[0].speakers.keys
 
         calibrations = tuple(route.calibration for route in self.routes)
         return Matches(
-            library.frame,
+            frame,
             masses,
             conflict,
             log_support,
@@ -242,4 +295,5 @@ class Matcher:
             _routes=candidates.routes,
             _is_blank=candidates.is_blank,
             _false_alarms=false_alarms,
+            _speakers=speakers,
         )

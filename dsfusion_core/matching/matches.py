@@ -7,6 +7,7 @@ import numpy as np
 
 from dsfusion_core.belief.decisions import TIE
 from dsfusion_core.foundation.errors import InputError
+from dsfusion_core.matching.speakers import Speakers
 from dsfusion_core.matching.trust.appearance import Appearance, no_appearance
 from dsfusion_core.matching.trust.calibration import Calibration
 from dsfusion_core.matching.trust.examples import NOT_IN_FRAME, Clues, LabelledClues
@@ -53,6 +54,7 @@ class Matches:
     _routes: np.ndarray | None = field(default=None, repr=False)
     _is_blank: np.ndarray | None = field(default=None, repr=False)
     _false_alarms: float = field(default=DEFAULT_FALSE_ALARMS, repr=False)
+    _speakers: Speakers | None = field(default=None, repr=False)
 
     @property
     def choice(self) -> np.ndarray:

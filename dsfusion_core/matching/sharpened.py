@@ -20,9 +20,9 @@ NEAREST = 0
 """In place of a power: only each class's best template speaks. For correlations too close for any power."""
 
 # Correlations are multiplied by this first, which centres their powers in the range of float64.
-_LIFT = 8.0
+LIFT = 8.0
 # Powers under this count as 0, because arithmetic on subnormal numbers is slow.
-_SMALLEST_POWER = 1e-290
+SMALLEST_POWER = 1e-290
 # float32 cannot tell a correlation nearer to 1 than this from 1.
 _SMALLEST_DISTANCE = 1e-7
 
@@ -39,7 +39,7 @@ def _add_powers(
     """Add v^(2^e), for e from ``first_exponent`` upward, to sums of shape (n_powers, n_classes, n_candidates)."""
     n_candidates = correlations.shape[1]
     last_exponent = first_exponent + sums.shape[0] - 1
-    floor = _SMALLEST_POWER ** (0.5**last_exponent)
+    floor = SMALLEST_POWER ** (0.5**last_exponent)
     value = np.empty(LANES)
     for low in range(0, n_candidates, LANES):
         lanes = min(LANES, n_candidates - low)
@@ -49,7 +49,7 @@ def _add_powers(
             best = best_correlation[classes[row], column:]
             for c in range(lanes):
                 best[c] = max(best[c], v[c])
-                lifted = _LIFT * v[c]
+                lifted = LIFT * v[c]
                 value[c] = lifted if lifted > floor else 0.0
 
             # Square up to one step short of the first power, twice in each pass where possible.
@@ -69,23 +69,27 @@ def _add_powers(
                     target[c] += value[c]
 
 
+def exponents(powers: tuple[int, ...]) -> tuple[int, int]:
+    """For a run in POWERS that may end in NEAREST: e where the first is 2^e, and how many are to be summed."""
+    # NEAREST needs only the best correlations, but the kernels that find them need some power to sum.
+    summed = tuple(power for power in powers if power != NEAREST) or POWERS[:1]
+    return summed[0].bit_length() - 1, len(summed)
+
+
 def sharpened_sums(
     sources: Sources, standardised: np.ndarray, n_classes: int, powers: tuple[int, ...]
 ) -> list[EvidenceSums]:
     """The sums for each power, from one pass. ``powers`` is a run in POWERS, and may end in NEAREST."""
     shared = EvidenceSums.zeros(n_classes, len(standardised), sources.classes, len(sources))
     weights = np.zeros((len(powers), n_classes, len(standardised)))
-
-    # NEAREST needs only the best correlations, but the kernel that finds them needs some power to sum.
-    summed = tuple(power for power in powers if power != NEAREST) or POWERS[:1]
-    first_exponent = summed[0].bit_length() - 1
+    first_exponent, n_summed = exponents(powers)
     for tile in tiles(sources.templates, sources.starts, standardised):
         _add_powers(
             tile.correlations,
             sources.classes[tile.templates].copy(),
             tile.candidates.start,
             first_exponent,
-            weights[: len(summed)],
+            weights[:n_summed],
             shared.best_correlation,
         )
     return [replace(shared, weights=weights_at_power) for weights_at_power in weights]

@@ -9,6 +9,7 @@ from scipy.special import softmax
 from dsfusion_core.matching.descriptions.base import Description
 from dsfusion_core.matching.evidence_sums import EvidenceSums
 from dsfusion_core.matching.paper import paper_support
+from dsfusion_core.matching.search.cells import Cells
 from dsfusion_core.matching.sharpened import sharpened_support
 
 _SMALLEST_SUPPORT = 1e-300  # stands in for 0 under a logarithm
@@ -33,6 +34,8 @@ class View:
         A trait, such as size, helps to choose among classes, but says nothing of how well a candidate fits.
     usual_fit : float
         A best correlation under this discounts the view: damage may spoil one description and spare another.
+    cells : Cells or None
+        The index that prunes the search. Without one, every template is compared.
     """
 
     description: Description
@@ -40,6 +43,7 @@ class View:
     weight: float = 1.0
     is_trait: bool = False
     usual_fit: float = 0.0
+    cells: Cells | None = None
 
     def weights_for(self, correlations: np.ndarray) -> np.ndarray:
         """(n_candidates, 1): the view's weight for each candidate, given its best correlation with each class."""

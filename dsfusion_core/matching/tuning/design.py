@@ -1,13 +1,14 @@
 """What tuning has chosen, apart from the sources that it is then learned from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from dsfusion_core.matching.damage import Damage
 from dsfusion_core.matching.descriptions.base import FittedDescription, Learner
 from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.matcher import Route
 from dsfusion_core.matching.prototypes import Prototypes, SignCheck
+from dsfusion_core.matching.search.cells import Cells
 from dsfusion_core.matching.trust.appearance import MeasureAppearance, no_appearance
 from dsfusion_core.matching.views import View
 
@@ -21,6 +22,7 @@ class ChosenView:
     weight: float = 1.0
     is_trait: bool = False
     usual_fit: float = 0.0
+    cells: Cells | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +58,12 @@ class Design:
         fitted = [fit(chosen.learner) for chosen in self.views]
         views = []
         for chosen, (description, _) in zip(self.views, fitted, strict=True):
-            views.append(View(description, chosen.power, chosen.weight, chosen.is_trait, chosen.usual_fit))
+            views.append(
+                View(
+                    description, chosen.power, chosen.weight, chosen.is_trait, chosen.usual_fit, chosen.cells
+                )
+            )
         sign_check = None
         if self.checks_sign:
             sign_check = SignCheck(fitted[0].description, Prototypes.of(fitted[0].sources))
         return Route(tuple(views), sign_check)
-
-    def with_main_power(self, power: int) -> "Design":
-        """The same design, with another power for its first view."""
-        return replace(self, views=(replace(self.views[0], power=power), *self.views[1:]))

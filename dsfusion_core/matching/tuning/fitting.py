@@ -33,7 +33,6 @@ from dsfusion_core.matching.tuning.design import ChosenView, Design
 from dsfusion_core.matching.tuning.held_out import (
     FOLDS,
     PROBES,
-    HeldOutResult,
     Split,
     cross_validation,
     draw_rank,
@@ -41,6 +40,7 @@ from dsfusion_core.matching.tuning.held_out import (
 )
 from dsfusion_core.matching.tuning.images import choose_for_images
 from dsfusion_core.matching.tuning.noisy import fit_noisy_route
+from dsfusion_core.matching.tuning.pruning import tune_on_library
 from dsfusion_core.matching.tuning.rivals import UNTUNED_POWER, best_of
 from dsfusion_core.matching.tuning.series import choose_for_series
 from dsfusion_core.matching.views import Support
@@ -58,7 +58,7 @@ _NOTHING_ASKED = Invariance()
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
+class Sample:
     """The sources that descriptions are learned from and, in a library too large to use whole, others to probe it."""
 
     sources: Sources
@@ -66,7 +66,10 @@ class _Sample:
     probe_of_library: Split | None
 
 
-def _draw_sample(library: Library, seed: int, most_templates: int, n_probes: int) -> _Sample:
+def draw_sample(library: Library, seed: int, of_series: bool = False) -> Sample:
+    """The seeded sample that tuning learns from. Series take a smaller one."""
+    most_templates = _SAMPLE_SERIES if of_series else _SAMPLE_TEMPLATES
+    n_probes = _SERIES_PROBES if of_series else PROBES
     templates_per_source = library.n_templates / library.n_sources
     room = max(
         1, min(library.n_sources, int(_SAMPLE_VALUES / math.prod(library.shape) / templates_per_source))
@@ -75,7 +78,7 @@ def _draw_sample(library: Library, seed: int, most_templates: int, n_probes: int
     n_probing = math.ceil(n_probes / templates_per_source)
     if library.n_sources <= min(room, n_fitting + 2 * n_probing) or room < FOLDS:
         sample = library.draw(room, seed)
-        return _Sample(sample, cross_validation(sample, library.frame, seed, n_probes), None)
+        return Sample(sample, cross_validation(sample, library.frame, seed, n_probes), None)
 
     n_probing = min(n_probing, room // FOLDS)
     drawn = library.draw(min(n_fitting + n_probing, room), seed)
@@ -84,7 +87,7 @@ def _draw_sample(library: Library, seed: int, most_templates: int, n_probes: int
     held_out = drawn.select(is_probing)
     every_class = np.ones(len(library.frame), bool)
     probe = Split.of(library, np.ones(len(sample), bool), held_out, every_class, held_out.names)
-    return _Sample(sample, cross_validation(sample, library.frame, seed, n_probes), probe)
+    return Sample(sample, cross_validation(sample, library.frame, seed, n_probes), probe)
 
 
 def _paper_design(sample: Sources) -> Design:
@@ -120,15 +123,15 @@ def _vector_design(sample: Sources, n_classes: int, folds: list[Split], asked: I
     return Design((view,), damage=VECTOR_DAMAGE)
 
 
-def _choose(library: Library, method: str, seed: int, asked: Invariance) -> tuple[_Sample, Design]:
+def _choose(library: Library, method: str, seed: int, asked: Invariance) -> tuple[Sample, Design]:
     """Draw a sample, and choose the views by cross-validation within it."""
     n_classes = len(library.frame)
-    drawn = _draw_sample(library, seed, _SAMPLE_TEMPLATES, PROBES)
+    drawn = draw_sample(library, seed)
     if method == "paper":
         return drawn, _paper_design(drawn.sources)
     if are_series(library, drawn.sources):
         check_series(library.shape)
-        fewer = _draw_sample(library, seed, _SAMPLE_SERIES, _SERIES_PROBES)
+        fewer = draw_sample(library, seed, of_series=True)
         design = choose_for_series(fewer.sources, n_classes, fewer.folds, asked, seed)
 
         # Values that are best matched in place, such as flattened images, gain from the larger sample.
@@ -190,6 +193,11 @@ def fit_matcher(library: Library, method: str, seed: int, asked: Invariance = _N
         )
 
     drawn, design = _choose(library, method, seed, asked)
+    return calibrate_design(drawn, design, method, seed)
+
+
+def calibrate_design(drawn: Sample, design: Design, method: str, seed: int) -> Matcher:
+    """The second half of tuning: learn the chosen descriptions, suit them to the library, and calibrate."""
     sample = drawn.sources
     folds = drawn.folds
     matcher = Matcher(
@@ -210,17 +218,17 @@ def fit_matcher(library: Library, method: str, seed: int, asked: Invariance = _N
             route = replace(route, gain=_UNTUNED_GAIN, discount=Discount.untested())
         return replace(matcher, routes=(route,))
 
-    # The best power and the accuracy rise with the number of sources, so a larger library is probed whole.
-    splits = folds
-    if drawn.probe_of_library is not None:
-        splits = [drawn.probe_of_library]
-        if method == "auto" and len(design.views) == 1:
-            design = design.with_main_power(HeldOutResult.of(design.views[0].learner, splits).power)
-
     noisy = None
     if _has_edges_of_clean_templates(design, folds):
         noisy = fit_noisy_route(sample, folds, design, seed)
     noise_limit = np.inf if noisy is None else noisy.noise_limit
+
+    # Accuracy rises with the number of sources, so a library that is larger than the sample is probed whole.
+    splits = folds
+    if drawn.probe_of_library is not None:
+        splits = [drawn.probe_of_library]
+        if method == "auto":
+            design = tune_on_library(design, drawn.probe_of_library, seed)
 
     # Calibrate on the probes, whole and damaged.
     probes = Probes(np.concatenate([split.probes for split in splits]), true_classes(splits))

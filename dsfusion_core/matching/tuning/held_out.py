@@ -10,6 +10,7 @@ from dsfusion_core.matching.descriptions.base import FittedDescription, Learner
 from dsfusion_core.matching.descriptions.in_place import is_denoised
 from dsfusion_core.matching.library import Library, MemoryLibrary, Query
 from dsfusion_core.matching.matcher import MOST_STATE_VALUES
+from dsfusion_core.matching.search.cells import Cells
 from dsfusion_core.matching.sources import Sources, draw_order
 from dsfusion_core.matching.views import Support
 
@@ -78,11 +79,17 @@ class Split:
                 self.library.remember(fitted.description, fitted.sources)
         return self._fitted[learner]
 
-    def supports(self, learner: Learner, arrays: np.ndarray) -> dict[int, Support]:
+    def supports(
+        self, learner: Learner, arrays: np.ndarray, cells: Cells | None = None
+    ) -> dict[int, Support]:
         """Match arrays under one description, at each of its powers."""
         description = self.fit(learner).description
         query = Query(
-            description.of_candidates(arrays), len(self.library.frame), description.powers, self.without
+            description.of_candidates(arrays),
+            len(self.library.frame),
+            description.powers,
+            self.without,
+            cells,
         )
         sums = self.library.fuse(description, query)
         return {
@@ -129,9 +136,9 @@ class HeldOutResult:
     error: float
 
     @classmethod
-    def of(cls, learner: Learner, splits: list[Split]) -> Self:
-        """Try every power that suits the description in all the splits."""
-        by_split = [split.supports(learner, split.probes) for split in splits]
+    def of(cls, learner: Learner, splits: list[Split], cells: Cells | None = None) -> Self:
+        """Try every power that suits the description in all the splits. ``cells`` prune the search."""
+        by_split = [split.supports(learner, split.probes, cells) for split in splits]
         truth = true_classes(splits)
         is_handicapped = learner.name == "edges" and is_denoised(splits[0].fit(learner).description)
         handicap = _DENOISED_EDGES_HANDICAP if is_handicapped else 1.0
