@@ -3,6 +3,7 @@
 import numpy as np
 
 from dsfusion_core.foundation.compiled import vectorised
+from dsfusion_core.matching.pixels import copy_rows
 
 
 def rotations(degrees: np.ndarray) -> np.ndarray:
@@ -14,32 +15,51 @@ def rotations(degrees: np.ndarray) -> np.ndarray:
 
 @vectorised
 def _resample(
-    images: np.ndarray, matrices: np.ndarray, centres: np.ndarray, fills: np.ndarray, out: np.ndarray
+    images: np.ndarray,
+    matrices: np.ndarray,
+    centres: np.ndarray,
+    fills: np.ndarray,
+    offsets: np.ndarray,
+    out: np.ndarray,
 ) -> None:
+    """``offsets`` is (2, n_pixels): each new pixel's (y, x) from the middle. ``out`` is (n_images, n_pixels)."""
     n_images, height, width = images.shape
-    # A frame of the fill value, so that no position needs a test of its own.
-    padded = np.empty((height + 3, width + 3), np.float32)
-    for n in range(n_images):
-        for y in range(height + 3):
-            for x in range(width + 3):
-                padded[y, x] = fills[n]
-        for y in range(height):
-            for x in range(width):
-                padded[y + 1, x + 1] = images[n, y, x]
+    n_pixels = out.shape[1]
+    down = offsets[0]
+    across = offsets[1]
 
-        for row in range(out.shape[1]):
-            down = row - (out.shape[1] - 1) / 2
-            for column in range(out.shape[2]):
-                across = column - (out.shape[2] - 1) / 2
-                at_y = centres[n, 0] + matrices[n, 0, 0] * down + matrices[n, 0, 1] * across + 1
-                at_x = centres[n, 1] + matrices[n, 1, 0] * down + matrices[n, 1, 1] * across + 1
-                at_y = min(max(at_y, 0.0), height + 1.0)
-                at_x = min(max(at_x, 0.0), width + 1.0)
-                y = int(at_y)
-                x = int(at_x)
-                upper = padded[y, x] + (at_x - x) * (padded[y, x + 1] - padded[y, x])
-                lower = padded[y + 1, x] + (at_x - x) * (padded[y + 1, x + 1] - padded[y + 1, x])
-                out[n, row, column] = upper + (at_y - y) * (lower - upper)
+    # A frame of the fill value, so that no position needs a test of its own.
+    stride = width + 3
+    padded = np.empty((height + 3) * stride, np.float32)
+    upper_left, upper_right = padded, padded[1:]
+    lower_left, lower_right = padded[stride:], padded[stride + 1 :]
+    corners = np.empty(n_pixels, np.uint32)
+    shares_down = np.empty(n_pixels, np.float32)
+    shares_across = np.empty(n_pixels, np.float32)
+    for n in range(n_images):
+        fill = fills[n]
+        for p in range(len(padded)):
+            padded[p] = fill
+        copy_rows(images[n], padded[stride + 1 :], stride)
+
+        # Where each new pixel lies. This loop runs on vector instructions, and the next cannot.
+        y_centre, y_down, y_across = centres[n, 0] + 1, matrices[n, 0, 0], matrices[n, 0, 1]
+        x_centre, x_down, x_across = centres[n, 1] + 1, matrices[n, 1, 0], matrices[n, 1, 1]
+        for p in range(n_pixels):
+            at_y = min(max(y_centre + y_down * down[p] + y_across * across[p], 0.0), height + 1.0)
+            at_x = min(max(x_centre + x_down * down[p] + x_across * across[p], 0.0), width + 1.0)
+            y = np.floor(at_y)
+            x = np.floor(at_x)
+            corners[p] = np.int32(y * stride + x)
+            shares_down[p] = at_y - y
+            shares_across[p] = at_x - x
+
+        target = out[n]
+        for p in range(n_pixels):
+            corner = corners[p]
+            upper = upper_left[corner] + shares_across[p] * (upper_right[corner] - upper_left[corner])
+            lower = lower_left[corner] + shares_across[p] * (lower_right[corner] - lower_left[corner])
+            target[p] = upper + shares_down[p] * (lower - upper)
 
 
 def resample(
@@ -49,12 +69,14 @@ def resample(
 
     The output is (n_images, *shape). Positions outside an image take its value in ``fills``.
     """
-    out = np.empty((len(images), *shape), np.float32)
+    offsets = np.indices(shape, np.float64).reshape(2, -1) - (np.array(shape)[:, None] - 1) / 2
+    out = np.empty((len(images), offsets.shape[1]), np.float32)
     _resample(
-        np.array(images, np.float32, order="C"),
-        np.array(matrices, np.float64, order="C"),
-        np.array(centres, np.float64, order="C"),
-        np.array(fills, np.float32),
+        np.require(images, np.float32, "CW"),
+        np.require(matrices, np.float64, "CW"),
+        np.require(centres, np.float64, "CW"),
+        np.require(fills, np.float32, "CW"),
+        offsets,
         out,
     )
-    return out
+    return out.reshape(len(images), *shape)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
 
+from dsfusion_core.foundation.compiled import vectorised
 from dsfusion_core.matching.descriptions.colour import as_grey
-from dsfusion_core.matching.descriptions.edges import separable_filter, shrunk
+from dsfusion_core.matching.descriptions.edges import shrunk
 from dsfusion_core.matching.descriptions.ink import find_ink
+from dsfusion_core.matching.pixels import copy_rows, first_columns, peak_of
 from dsfusion_core.matching.resampling import resample, rotations
 
 # Chosen on the first 8,000 MNIST digits, the first 800 fonts of Chars74K, and simulated Latin alphabets.
@@ -22,24 +23,85 @@ _FAINT_UNDER = 0.15  # of the peak: fainter ink does not count toward the moment
 _NOISE_DEVIATIONS = 2.5  # nor does ink within this many deviations of the background's noise
 _HIGHEST_THRESHOLD = 0.6  # of the peak
 _PIXEL_VARIANCE = 0.1  # about that of ink spread over one pixel, so that no extent is 0
+_SMOOTHING_REACH = 3  # pixels; about four deviations
+_SMOOTHING_TAPS = 2 * _SMOOTHING_REACH + 1
 
 
-def _clear_ink(ink: np.ndarray) -> np.ndarray:
-    """(n_images, n_pixels): the ink that stands clear of the background's noise."""
-    down, across = (
-        ndimage.gaussian_filter1d(np.eye(side, dtype=np.float32), _SMOOTHING, axis=0, mode="constant")
-        for side in ink.shape[1:]
-    )
-    smooth = separable_filter(ink, down, across).reshape(len(ink), -1)
+def _smoothing_weights() -> tuple[np.float32, ...]:
+    weights = np.exp(-0.5 * (np.arange(-_SMOOTHING_REACH, _SMOOTHING_REACH + 1) / _SMOOTHING) ** 2)
+    return tuple((weights / weights.sum()).astype(np.float32))
+
+
+_SMOOTHING_WEIGHTS = _smoothing_weights()
+
+
+@vectorised
+def _smooth(values: np.ndarray, step: int, out: np.ndarray) -> None:
+    """Blur a flat image along the axis whose pixels lie ``step`` apart. ``values`` starts a reach before ``out``."""
+    for p in range(len(out)):
+        total = np.float32(0)
+        for tap in range(_SMOOTHING_TAPS):
+            total += _SMOOTHING_WEIGHTS[tap] * values[np.uint64(p + tap * step)]
+        out[p] = total
+
+
+@vectorised
+def _noise_threshold(smooth: np.ndarray, is_pixel: np.ndarray) -> np.float32:
+    """The level above which ink stands clear of the background's noise. It sets what is no pixel to 0."""
+    zero = np.float32(0)
+    squares_below = zero
+    n_below = zero
+    for p in range(len(smooth)):
+        value = smooth[p] * is_pixel[p]
+        smooth[p] = value
+        squares_below += value * value if value < zero else zero
+        n_below += is_pixel[p] * np.float32(value <= zero)
 
     # Only noise goes below the background, so that half of it gives the deviation.
-    below = np.minimum(smooth, 0)
-    n_below = np.maximum(np.count_nonzero(smooth <= 0, axis=1), 1)
-    deviation = np.sqrt(np.einsum("ij,ij->i", below, below) / n_below)
-    peak = smooth.max(axis=1)
-    threshold = np.clip(_NOISE_DEVIATIONS * deviation, _FAINT_UNDER * peak, _HIGHEST_THRESHOLD * peak)
-    smooth -= threshold.astype(np.float32)[:, None]
-    return np.maximum(smooth, 0, out=smooth)
+    deviation = np.sqrt(squares_below / max(n_below, np.float32(1)))
+    peak = peak_of(smooth)
+    return np.float32(min(max(_NOISE_DEVIATIONS * deviation, _FAINT_UNDER * peak), _HIGHEST_THRESHOLD * peak))
+
+
+@vectorised
+def _ink_sums(ink: np.ndarray, y: np.ndarray, x: np.ndarray, is_pixel: np.ndarray, out: np.ndarray) -> None:
+    """For each image, the sums of its clear ink times 1, y, x, yy, yx and xx.
+
+    ``y``, ``x`` and ``is_pixel`` are for a flat image with a gap of the smoothing's reach after each row.
+    """
+    n_images, height, width = ink.shape
+    stride = width + _SMOOTHING_REACH
+    zero = np.float32(0)
+    padded = np.zeros((height + 2 * _SMOOTHING_REACH) * stride, np.float32)
+    blurred_down = np.zeros(height * stride + 2 * _SMOOTHING_REACH, np.float32)
+    smooth = np.zeros(height * stride, np.float32)
+    for n in range(n_images):
+        copy_rows(ink[n], padded[_SMOOTHING_REACH * stride :], stride)
+        _smooth(padded, stride, blurred_down[_SMOOTHING_REACH:-_SMOOTHING_REACH])
+        _smooth(blurred_down, np.int64(1), smooth)
+        threshold = _noise_threshold(smooth, is_pixel)
+
+        total = sum_y = sum_x = sum_yy = sum_yx = sum_xx = zero
+        for p in range(len(smooth)):
+            clear = max(smooth[p] - threshold, zero)
+            total += clear
+            sum_y += clear * y[p]
+            sum_x += clear * x[p]
+            sum_yy += clear * y[p] * y[p]
+            sum_yx += clear * y[p] * x[p]
+            sum_xx += clear * x[p] * x[p]
+        for k, value in enumerate((total, sum_y, sum_x, sum_yy, sum_yx, sum_xx)):
+            out[n, k] = value
+
+
+def _moments(ink: np.ndarray) -> np.ndarray:
+    """(n_images, 5): the means of y, x, yy, yx and xx over the ink that stands clear of the noise."""
+    n_images, height, width = ink.shape
+    stride = width + _SMOOTHING_REACH
+    y, x = np.indices((height, stride), np.float32).reshape(2, -1)
+    sums = np.empty((n_images, 6))
+    _ink_sums(ink, y, x, first_columns(height, stride, width), sums)
+    return sums[:, 1:] / np.maximum(sums[:, :1], 1e-9)
 
 
 @dataclass(frozen=True)
@@ -67,11 +129,9 @@ class Figures:
     def find(cls, images: np.ndarray) -> Self:
         """In grey or colour images."""
         ink, polarities = find_ink(shrunk(as_grey(images), _LARGEST_SIDE))
-        y, x = np.indices(ink.shape[1:], np.float32).reshape(2, -1)
-        sums = _clear_ink(ink) @ np.column_stack([np.ones_like(y), y, x, y * y, y * x, x * y, x * x])
-        moments = sums[:, 1:].astype(np.float64) / np.maximum(sums[:, :1], 1e-9)
+        moments = _moments(ink)
         centres = moments[:, :2]
-        covariances = moments[:, 2:].reshape(-1, 2, 2) - centres[:, :, None] * centres[:, None, :]
+        covariances = moments[:, [[2, 3], [3, 4]]] - centres[:, :, None] * centres[:, None, :]
         return cls(ink, polarities, centres, covariances + _PIXEL_VARIANCE * np.eye(2))
 
     def take(self, rows: np.ndarray) -> Self:

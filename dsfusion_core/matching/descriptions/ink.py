@@ -1,8 +1,11 @@
 """Separate a figure from its background: the ink of an image, whatever its polarity and lighting."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from dsfusion_core.foundation.compiled import compiled, vectorised
+from dsfusion_core.matching.pixels import copy_rows, first_columns, peak_of
 
 # Contrasts are shares of the image's range, or of the ink's peak. They were chosen on simulated alphabets.
 _FLAT_WITHIN = 0.04  # a border pixel this near to the border's median is plain background
@@ -12,7 +15,9 @@ _SURFACE_ROUNDS = 2
 _BACKGROUND_UNDER = 0.15  # of the peak: fainter pixels are taken as background when it is fitted
 _CURVATURE_PENALTY = 0.002  # for each pixel; it keeps the surface flat under a large figure
 _BLANK_UNDER = 0.03  # of the range: with less ink than this, there is only a background
-_SPECK_CONTRAST = 0.4  # of the range: a speck differs by this from all its neighbours, or all but one
+_SPECK_CONTRAST = 0.4  # of the range: a speck differs by this from most of its neighbours
+_SPECK_UNLIKE = 6  # of the eight
+_DESPECKLE_ROUNDS = 2
 _SPECKS_FROM = 0.012  # share of the pixels; fewer may be the ends of thin strokes
 
 
@@ -91,7 +96,7 @@ def _fit_uneven_light(
         _fit_surface(pixels, weights, terms, background)
 
 
-@compiled
+@vectorised
 def _subtract_backgrounds(
     images: np.ndarray, border: np.ndarray, levels: np.ndarray, terms: np.ndarray, polarities: np.ndarray
 ) -> None:
@@ -99,63 +104,88 @@ def _subtract_backgrounds(
     background = np.empty(images.shape[1], np.float32)
     for n in range(len(images)):
         pixels = images[n]
+        level = levels[n]
         n_flat = 0
         for p in border:
-            if abs(pixels[p] - levels[n]) <= _FLAT_WITHIN:
+            if abs(pixels[p] - level) <= _FLAT_WITHIN:
                 n_flat += 1
         for p in range(len(pixels)):
-            background[p] = levels[n]
+            background[p] = level
         if n_flat < _FLAT_SHARE * len(border):
             _fit_uneven_light(pixels, border, terms, background)
         polarities[n] = _polarity(pixels, background)
-        sign = np.float32(polarities[n])
+        sign = polarities[n]
         for p in range(len(pixels)):
             pixels[p] = sign * (pixels[p] - background[p])
 
+        peak = peak_of(pixels)
+        scale = np.float32(1 / peak if peak > _BLANK_UNDER else 0)
+        for p in range(len(pixels)):
+            pixels[p] *= scale
+
 
 @vectorised
-def _despeckle(images: np.ndarray) -> None:
-    """In images from 0 to 1 that have many isolated specks, give each the mean of its unlike neighbours."""
-    n_images, height, width = images.shape
+def _count_isolated(padded: np.ndarray, stride: int, is_pixel: np.ndarray) -> float:
+    """How many pixels of a flat image with a frame of one pixel are unlike all their eight neighbours."""
+    above, row, below = padded, padded[stride:], padded[2 * stride :]
+    contrast = np.float32(_SPECK_CONTRAST)
+    count = np.float32(0)
+    for p in range(len(is_pixel) - 2):
+        centre = row[p + 1]
+        is_isolated = (abs(row[p] - centre) > contrast) & (abs(row[p + 2] - centre) > contrast)
+        for dx in range(3):
+            is_isolated &= (abs(above[p + dx] - centre) > contrast) & (abs(below[p + dx] - centre) > contrast)
+        count += is_pixel[p] * np.float32(is_isolated)
+    return count
+
+
+@compiled
+def _fill_specks(padded: np.ndarray, image: np.ndarray) -> None:
+    """Give each speck the mean of its unlike neighbours. ``padded`` is the flat image with a frame of one pixel."""
+    height, width = image.shape
+    stride = width + 2
     contrast = np.float32(_SPECK_CONTRAST)
     zero = np.float32(0)
-    one = np.float32(1)
-    padded = np.empty((height + 2) * (width + 2), np.float32)
-    n_unlike = np.empty(height * (width + 2) - 2, np.float32)
-    total = np.empty_like(n_unlike)
+    n_unlike = np.zeros(height * stride - 2, np.float32)
+    total = np.zeros(height * stride - 2, np.float32)
+    centre = padded[stride + 1 :]
+    for dy in range(3):
+        for dx in range(3):
+            neighbour = padded[dy * stride + dx :]
+            for p in range(len(total)):
+                is_unlike = abs(neighbour[p] - centre[p]) > contrast
+                n_unlike[p] += np.float32(is_unlike)
+                total[p] += neighbour[p] if is_unlike else zero
+    for y in range(height):
+        for x in range(width):
+            p = y * stride + x
+            if n_unlike[p] >= _SPECK_UNLIKE:
+                image[y, x] = total[p] / n_unlike[p]
+
+
+@compiled
+def _despeckle(images: np.ndarray, is_pixel: np.ndarray) -> None:
+    """Remove the specks of those images, from 0 to 1, that have many isolated ones."""
+    n_images, height, width = images.shape
+    stride = width + 2
+    padded = np.empty((height + 2) * stride, np.float32)
     for n in range(n_images):
-        for y in range(height + 2):
-            row = images[n, abs(y - 1) if y <= height else height - 2]
-            target = padded[y * (width + 2) :]
-            for x in range(width):
-                target[x + 1] = row[x]
-            target[0] = row[1]
-            target[width + 1] = row[width - 2]
+        for _ in range(_DESPECKLE_ROUNDS):
+            # The frame mirrors the image.
+            copy_rows(images[n], padded[stride + 1 :], stride)
+            for start in range(stride, (height + 1) * stride, stride):
+                padded[start] = padded[start + 2]
+                padded[start + width + 1] = padded[start + width - 1]
+            for x in range(stride):
+                padded[x] = padded[2 * stride + x]
+                padded[(height + 1) * stride + x] = padded[(height - 1) * stride + x]
 
-        centre = padded[width + 3 :]
-        n_unlike[:] = 0
-        total[:] = 0
-        for dy in range(3):
-            for dx in range(3):
-                neighbour = padded[dy * (width + 2) + dx :]
-                for p in range(len(total)):
-                    is_unlike = abs(neighbour[p] - centre[p]) > contrast
-                    n_unlike[p] += one if is_unlike else zero
-                    total[p] += neighbour[p] if is_unlike else zero
-
-        n_isolated = 0
-        for y in range(height):
-            for x in range(width):
-                if n_unlike[y * (width + 2) + x] == 8:
-                    n_isolated += 1
-        if n_isolated >= _SPECKS_FROM * height * width / 2:
-            for y in range(height):
-                for x in range(width):
-                    p = y * (width + 2) + x
-                    if n_unlike[p] >= 6:
-                        images[n, y, x] = total[p] / n_unlike[p]
+            if _count_isolated(padded, stride, is_pixel) < _SPECKS_FROM * height * width / 2:
+                break
+            _fill_specks(padded, images[n])
 
 
+@lru_cache
 def _surface_terms(height: int, width: int) -> np.ndarray:
     """(6, n_pixels): 1, y and x, then the three quadratic terms, with y and x from -1 to 1."""
     y, x = np.meshgrid(np.linspace(-1, 1, height), np.linspace(-1, 1, width), indexing="ij")
@@ -173,16 +203,12 @@ def find_ink(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lowest = rows.min(axis=1, keepdims=True)
     ink = (rows - lowest).astype(np.float32, copy=False)
     ink /= np.maximum(ink.max(axis=1, keepdims=True), np.finfo(np.float32).tiny)
-    _despeckle(ink.reshape(images.shape))
-    _despeckle(ink.reshape(images.shape))
+    _despeckle(ink.reshape(images.shape), first_columns(height, width + 2, width))
 
     is_border = np.ones((height, width), bool)
     is_border[1:-1, 1:-1] = False
     border = np.flatnonzero(is_border)
-    levels = np.sort(ink[:, border], axis=1)[:, len(border) // 2].copy()
+    levels = np.sort(ink.take(border, axis=1), axis=1)[:, len(border) // 2].copy()
     polarities = np.empty(n_images, np.float32)
     _subtract_backgrounds(ink, border, levels, _surface_terms(height, width), polarities)
-
-    peaks = ink.max(axis=1, keepdims=True)
-    ink /= np.where(peaks > _BLANK_UNDER, peaks, np.inf)
     return ink.reshape(images.shape), polarities

@@ -11,6 +11,7 @@ from dsfusion_core.matching.descriptions.colour import as_grey
 from dsfusion_core.matching.descriptions.edges import noise_share, shrunk
 from dsfusion_core.matching.descriptions.figures import Figures
 from dsfusion_core.matching.descriptions.shape import image_batches
+from dsfusion_core.matching.pixels import first_columns
 from dsfusion_core.matching.series.preparation import bridged, gap_share, standardised
 
 # Added under logarithms, so that a flat array has a finite measure. The larger ones are chosen by hand.
@@ -65,33 +66,37 @@ def no_appearance(arrays: np.ndarray) -> Appearance:
 
 
 @vectorised
+def _sum_differences(images: np.ndarray, width: int, is_inner: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(images)):
+        above, row, below = images[n], images[n, width:], images[n, 2 * width :]
+        slopes = absolute_slopes = bends = twists = np.float32(0)
+        for p in range(len(is_inner) - 2):
+            down = below[p + 1] - row[p + 1]
+            across = row[p + 2] - row[p + 1]
+            bend_down = down - (row[p + 1] - above[p + 1])
+            bend_across = across - (row[p + 1] - row[p])
+            twist = below[p + 2] - row[p + 2] - down
+            slopes += is_inner[p] * (down * down + across * across)
+            absolute_slopes += is_inner[p] * (abs(down) + abs(across))
+            bends += is_inner[p] * (bend_down * bend_down + bend_across * bend_across)
+            twists += is_inner[p] * twist * twist
+        out[0, n] = slopes
+        out[1, n] = absolute_slopes
+        out[2, n] = bends
+        out[3, n] = twists
+
+
 def _difference_sums(images: np.ndarray) -> np.ndarray:
     """(4, n_images): the sums of squared slopes, absolute slopes, squared bends and squared twists."""
-    sums = np.empty((4, len(images)))
-    for n in range(len(images)):
-        slopes = np.float32(0)
-        absolute_slopes = np.float32(0)
-        bends = np.float32(0)
-        twists = np.float32(0)
-        for y in range(1, images.shape[1] - 1):
-            above = images[n, y - 1]
-            row = images[n, y]
-            below = images[n, y + 1]
-            for x in range(len(row) - 2):
-                down = below[x + 1] - row[x + 1]
-                across = row[x + 2] - row[x + 1]
-                bend_down = down - (row[x + 1] - above[x + 1])
-                bend_across = across - (row[x + 1] - row[x])
-                twist = below[x + 2] - row[x + 2] - down
-                slopes += down * down + across * across
-                absolute_slopes += abs(down) + abs(across)
-                bends += bend_down * bend_down + bend_across * bend_across
-                twists += twist * twist
-        sums[0, n] = slopes
-        sums[1, n] = absolute_slopes
-        sums[2, n] = bends
-        sums[3, n] = twists
+    n_images, height, width = images.shape
+    sums = np.empty((4, n_images))
+    _sum_differences(images.reshape(n_images, -1), width, first_columns(height - 2, width, width - 2), sums)
     return sums
+
+
+def _row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For each image, the sum over its pixels of one stack times the other."""
+    return np.einsum("nyx,nyx->n", left, right)
 
 
 def _image_textures(images: np.ndarray, figures: Figures) -> np.ndarray:
@@ -99,15 +104,17 @@ def _image_textures(images: np.ndarray, figures: Figures) -> np.ndarray:
     slopes, absolute_slopes, bends, twists = _difference_sums(images) + _TINY
 
     # Kurtosis less the squared skewness less 1 is 0 for an image of just two levels (Pearson 1916).
-    scaled = images * np.float32(np.sqrt(images[0].size))
-    squares = scaled * scaled
-    skewness = (squares * scaled).mean(axis=(1, 2))
-    unevenness = (squares * squares).mean(axis=(1, 2)) - skewness**2 - 1
-    border = np.concatenate([scaled[:, 0], scaled[:, -1], scaled[:, :, 0], scaled[:, :, -1]], axis=1)
+    # A standardised image has length 1, so its variance is 1 / n_pixels.
+    n_pixels = images[0].size
+    squares = images * images
+    skewness = _row_products(squares, images) * n_pixels**0.5
+    unevenness = _row_products(squares, squares) * n_pixels - skewness**2 - 1
+    border = np.concatenate([images[:, 0], images[:, -1], images[:, :, 0], images[:, :, -1]], axis=1)
 
     ink = figures.ink.clip(0, 1)
+    total_ink = np.einsum("nyx->n", ink)
     upright = figures.upright()
-    upright_energy = (upright * upright).sum(axis=(1, 2)) + _TINY
+    upright_energy = _row_products(upright, upright) + _TINY
     return np.column_stack(
         [
             np.log(slopes),  # how much edge there is
@@ -115,8 +122,8 @@ def _image_textures(images: np.ndarray, figures: Figures) -> np.ndarray:
             np.log(twists / slopes),  # how far they stray from the axes
             np.log(absolute_slopes**2 / slopes),  # how widely they are spread
             np.log(np.maximum(unevenness, 0) + _LEAST_UNEVENNESS),
-            np.log(border.var(axis=1) + _LEAST_BORDER_VARIANCE),
-            (ink * (1 - ink)).sum(axis=(1, 2)) / (ink.sum(axis=(1, 2)) + _TINY),  # how much ink is faint
+            np.log(border.var(axis=1) * n_pixels + _LEAST_BORDER_VARIANCE),
+            (total_ink - _row_products(ink, ink)) / (total_ink + _TINY),  # how much ink is faint
             np.log((_difference_sums(upright)[0] + _TINY) / upright_energy),  # how thin the strokes are
             np.log(upright_energy),  # how much of its frame the figure fills
             np.log1p(np.abs(skewness)),  # how much of the image is background
