@@ -54,7 +54,11 @@ class Shape(Description):
     name: str = "shape"
 
     def of_templates(self, sources: Sources) -> Sources:
-        return sources.with_templates(_upright_edges(sources.templates) @ self.metric)
+        # Batch by batch, since the edges of a whole library would take several times the memory of its rows.
+        batches = image_batches(sources.templates)
+        return sources.with_templates(
+            np.concatenate([self._rows(Figures.find(batch), 0) for batch in batches])
+        )
 
     def of_candidates(self, arrays: np.ndarray) -> np.ndarray:
         return np.concatenate([self._best_pose(Figures.find(batch)) for batch in image_batches(arrays)])
