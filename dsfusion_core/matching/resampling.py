@@ -72,10 +72,10 @@ def resample(
     offsets = np.indices(shape, np.float64).reshape(2, -1) - (np.array(shape)[:, None] - 1) / 2
     out = np.empty((len(images), offsets.shape[1]), np.float32)
     _resample(
-        np.require(images, np.float32, "CW"),
-        np.require(matrices, np.float64, "CW"),
-        np.require(centres, np.float64, "CW"),
-        np.require(fills, np.float32, "CW"),
+        np.require(images, np.float32, ("C", "W")),
+        np.require(matrices, np.float64, ("C", "W")),
+        np.require(centres, np.float64, ("C", "W")),
+        np.require(fills, np.float32, ("C", "W")),
         offsets,
         out,
     )

@@ -36,7 +36,7 @@ _SMOOTHING_WEIGHTS = _smoothing_weights()
 
 
 @vectorised
-def _smooth(values: np.ndarray, step: int, out: np.ndarray) -> None:
+def _smooth(values: np.ndarray, step: int | np.int64, out: np.ndarray) -> None:
     """Blur a flat image along the axis whose pixels lie ``step`` apart. ``values`` starts a reach before ``out``."""
     for p in range(len(out)):
         total = np.float32(0)

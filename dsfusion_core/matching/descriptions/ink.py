@@ -125,7 +125,7 @@ def _subtract_backgrounds(
 
 
 @vectorised
-def _count_isolated(padded: np.ndarray, stride: int, is_pixel: np.ndarray) -> float:
+def _count_isolated(padded: np.ndarray, stride: int, is_pixel: np.ndarray) -> np.float32:
     """How many pixels of a flat image with a frame of one pixel are unlike all their eight neighbours."""
     above, row, below = padded, padded[stride:], padded[2 * stride :]
     contrast = np.float32(_SPECK_CONTRAST)
