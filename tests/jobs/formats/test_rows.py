@@ -1,6 +1,7 @@
 """Arrow columns and Parquet files as blocks of arrays, with no Spark."""
 
 import io
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -141,3 +142,21 @@ def test_a_manifest_is_not_a_table_of_items(tmp_path):
         pa.table({"path": ["a.png"], "content": ["a cat"], "box": [[1, 2]]}), tmp_path / "m.parquet"
     )
     assert not is_parquet_of_items(LOCAL, str(tmp_path / "m.parquet"), ColumnNames())
+
+
+@pytest.mark.parametrize("kind", [pa.binary_view(), pa.dictionary(pa.int32(), pa.binary())], ids=str)
+def test_views_dictionaries_and_uuids_are_read_as_their_values(tmp_path, kind):
+    ids = [UUID(int=2**127 + number) for number in range(4)]
+    columns = {
+        "content": pa.array([png(image) for image in STACK.astype(np.uint8)], kind),
+        "id": pa.array([value.bytes for value in ids], pa.uuid()),
+        "label": pa.array(list("abab"), pa.string_view()),
+    }
+    path = str(tmp_path / "t.parquet")
+    pq.write_table(pa.table(columns), path)
+    groups = list_row_groups(LOCAL, list_parts(LOCAL, path), ColumnNames(), ())
+    (rows,) = read_row_groups(LOCAL, path, groups, list(columns), 10)
+    rows = rows.take(np.array([1, 2]))
+    assert np.array_equal(rows.as_block(ArrayForm((2, 3)))[0].arrays, STACK[1:3])
+    assert rows.text("id").tolist() == [str(value) for value in ids[1:3]]
+    assert rows.text("label").tolist() == ["b", "a"]

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.images.columns import VALUE_ROLES, ColumnNames
-from dsfusion_jobs.formats.images.rows import Rows, check_types, holds_items
+from dsfusion_jobs.formats.images.rows import Rows, check_types, holds_items, plain_type
 from dsfusion_jobs.formats.tables.columnar import columnar_format, opened, read_schema
 from dsfusion_jobs.formats.tables.dialect import key
 from dsfusion_jobs.formats.tables.listing import Part, is_glob, list_parts
@@ -112,7 +112,8 @@ def read_row_groups(
                 role: batch[name] if name in stored else pa.repeat(part.partition[name], len(batch))
                 for role, name in columns.items()
             }
-            yield Rows(path, pa.table(cells), np.arange(start, start + len(batch)), part_name)
+            plain = {role: column.cast(plain_type(column.type)) for role, column in cells.items()}
+            yield Rows(path, pa.table(plain), np.arange(start, start + len(batch)), part_name)
             start += len(batch)
     if start != groups[-1].rows.stop:
         raise InputError(

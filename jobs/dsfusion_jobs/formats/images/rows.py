@@ -17,6 +17,15 @@ from dsfusion_jobs.formats.images.lists import Lists, holds_arrays, refuse_first
 from dsfusion_jobs.formats.tables.table import Table
 
 
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """Text and bytes may be dictionary-coded or held as views, which Arrow can do less with."""
+    if pa.types.is_dictionary(kind):
+        kind = kind.value_type
+    if pa.types.is_binary_view(kind):
+        return pa.large_binary()
+    return pa.large_string() if pa.types.is_string_view(kind) else kind
+
+
 def _bytes_field(kind: pa.DataType) -> pa.DataType:
     """Hugging Face's datasets keep an image as a struct of its bytes and its path."""
     has_bytes = pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0
@@ -24,6 +33,7 @@ def _bytes_field(kind: pa.DataType) -> pa.DataType:
 
 
 def _holds_files(kind: pa.DataType) -> bool:
+    kind = plain_type(kind)
     tests = (pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary)
     return any(test(_bytes_field(kind)) for test in tests)
 

@@ -130,6 +130,10 @@ class Table:
         name = self._name_of(name)
         if pa.types.is_floating(column.type):
             column = pc.if_else(pc.is_nan(column), None, column)
+        if isinstance(column.type, pa.UuidType):  # which Arrow does not cast to text
+            column = pa.array(
+                [None if cell is None else str(cell) for cell in column.to_pylist()], pa.string()
+            )
         try:
             cells = pc.utf8_trim_whitespace(column.cast(pa.string())).fill_null("")
         except pa.ArrowException:
