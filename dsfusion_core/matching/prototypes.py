@@ -6,13 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from dsfusion_core.matching.correlation import standardise
+from dsfusion_core.matching.correlation import even_slices, standardise
 from dsfusion_core.matching.descriptions.base import Description
 from dsfusion_core.matching.sources import Sources
 
 # Chosen on the first 8,000 MNIST digits, the first 800 fonts of Chars74K, and simulated Latin alphabets.
 _MOST_ROWS = 1_200
 _MOST_VALUES = 1 << 21
+_ROWS_AT_ONCE = 300
 _POOR_QUANTILE = 0.7  # a candidate that is farther than this share of the prototypes gets a second look
 _MUST_GAIN = 0.8  # another pose is taken only if it brings the distance under this share
 
@@ -42,13 +43,21 @@ class Prototypes:
 
     def distances(self, rows: np.ndarray) -> np.ndarray:
         """From each row to the nearest prototype."""
-        return 1 - (standardise(rows) @ self.rows.T).max(axis=1)
+        return 1 - (self.rows @ standardise(rows).T).max(axis=0)
 
     def poor_fits(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the rows that fit poorly, and the distance that another pose of each must beat."""
-        distances = self.distances(rows)
-        poor = np.flatnonzero(distances > self.poor_from)
-        return poor, _MUST_GAIN * distances[poor]
+        standardised = standardise(rows)
+        poor = np.arange(len(rows))
+        distances = np.full(len(rows), np.inf, np.float32)
+
+        # One near prototype clears a row, so most rows need not meet them all.
+        for part in even_slices(len(self.rows), _ROWS_AT_ONCE):
+            nearest = (self.rows[part] @ standardised[poor].T).max(axis=0)
+            distances = np.minimum(distances, 1 - nearest)
+            is_still_poor = distances > self.poor_from
+            poor, distances = poor[is_still_poor], distances[is_still_poor]
+        return poor, _MUST_GAIN * distances
 
 
 @dataclass(frozen=True, eq=False)
