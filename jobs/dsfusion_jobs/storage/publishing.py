@@ -52,6 +52,16 @@ def _is_being_replaced(storage: Storage, folder: str) -> bool:
     return any(way.is_pending(staging) for staging in way.stagings())
 
 
+def check_version(record: Record, folder: str, kind: Kind) -> None:
+    """Refuse a record that a later release wrote."""
+    version = record.get("format_version")
+    if not isinstance(version, int) or version > kind.version:
+        raise InputError(
+            f"{kind.flag} {folder} has format version {version}, and this dsfusion knows "
+            f"up to {kind.version}. Upgrade dsfusion."
+        )
+
+
 def read_record(storage: Storage, folder: str, kind: Kind) -> Record | None:
     """The folder's record, or None if it is absent, empty or being replaced. Anything else there is refused."""
     if not storage.exists(folder):
@@ -71,12 +81,16 @@ def read_record(storage: Storage, folder: str, kind: Kind) -> Record | None:
             f"{kind.flag} {folder} exists and is not a dsfusion {kind.name}, so it is never replaced. "
             "Choose a new or empty folder."
         )
-    if record["format_version"] > kind.version:
-        raise InputError(
-            f"{kind.flag} {folder} has format version {record['format_version']}, and this dsfusion knows "
-            f"up to {kind.version}. Upgrade dsfusion."
-        )
+    check_version(record, folder, kind)
     return record
+
+
+def finish_replacing(storage: Storage, folder: str) -> None:
+    """Before a folder is read: make it whole, if a run was killed in the middle of replacing it."""
+    way = replacer(storage, folder)
+    if way.is_half_done():
+        with lease(storage, folder):
+            way.recover()
 
 
 def _check_replaceable(storage: Storage, out: str, kind: Kind, may_replace: Callable[[Record], bool]) -> None:

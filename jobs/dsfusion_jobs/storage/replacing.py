@@ -77,6 +77,10 @@ class Replacer(ABC):
     def is_pending(self, staging: str) -> bool:
         """Whether the staging folder holds files that ``out`` is still to get, so that it must be kept."""
 
+    @abstractmethod
+    def is_half_done(self) -> bool:
+        """Whether ``out`` is between an old result and a new one, so that it needs ``recover``."""
+
 
 class _Swap(Replacer):
     def recover(self) -> bool:
@@ -104,9 +108,12 @@ class _Swap(Replacer):
     def is_pending(self, staging: str) -> bool:
         return False
 
+    def is_half_done(self) -> bool:
+        return not self.storage.exists(self.out) and self.storage.exists(self._previous)
+
     def _put_back(self) -> None:
         """Undo a swap that stopped between its two renames."""
-        if self.storage.exists(self._previous) and not self.storage.exists(self.out):
+        if self.is_half_done():
             self.storage.rename(self._previous, self.out)
 
 
@@ -142,6 +149,9 @@ class _MoveUp(Replacer):
 
     def is_pending(self, staging: str) -> bool:
         return self.storage.exists(f"{staging}/{_READY}")
+
+    def is_half_done(self) -> bool:
+        return self.storage.is_folder(self.out) and any(map(self.is_pending, self.stagings()))
 
     def _inventory(self, staging: str) -> bytes:
         """What ``.ready`` holds: how many files there are, and how many bytes."""

@@ -1,0 +1,1 @@
+"""A saved library of templates. docs/library.md gives the format."""
