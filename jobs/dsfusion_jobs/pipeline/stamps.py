@@ -34,8 +34,8 @@ def _as_row(file: File) -> tuple[str, int, int]:
 
 
 def _state_folder(storage: Storage, settings: JobSettings) -> str | None:
-    """The folder of the saved state, if the job keeps one."""
-    state = getattr(settings, "state", None)
+    """The folder of the saved state or library, if the job keeps one."""
+    state = getattr(settings, "state", None) or getattr(settings, "save_library", None)
     return None if state is None else storage.qualify(state)
 
 

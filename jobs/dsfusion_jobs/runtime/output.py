@@ -91,6 +91,15 @@ def _write_through_spark(frame: DataFrame, folder: str) -> None:
         raise
 
 
+def write_parts(spark: SparkSession, stem: str, schema: pa.Schema, blocks: "RDD[pa.Table]") -> None:
+    """The executors write the folder STEM.parquet. Its files sort by name in the order of the partitions."""
+    if is_local(stem):
+        LOCAL.make_folder(f"{stem}.parquet")
+        blocks.mapPartitionsWithIndex(partial(_write_part, f"{stem}.parquet", schema)).count()
+    else:
+        _write_through_spark(to_frame(spark, blocks, schema), f"{stem}.parquet")
+
+
 def write_spread(
     spark: SparkSession, stem: str, schema: pa.Schema, blocks: "RDD[pa.Table]", rows: int, order: Order = ()
 ) -> None:
@@ -100,11 +109,8 @@ def write_spread(
         if order:
             table = table.sort_by(list(order))
         write_blocks(SparkStorage(spark), stem, schema, [table])
-    elif is_local(stem):
-        LOCAL.make_folder(f"{stem}.parquet")
-        blocks.mapPartitionsWithIndex(partial(_write_part, f"{stem}.parquet", schema)).count()
     else:
-        _write_through_spark(to_frame(spark, blocks, schema), f"{stem}.parquet")
+        write_parts(spark, stem, schema, blocks)
 
 
 def write_blocks(storage: Storage, stem: str, schema: pa.Schema, blocks: Iterable[pa.Table]) -> int:

@@ -25,7 +25,7 @@ from dsfusion_core.matching.trust.confidence import Confidence, UsualAppearance
 from dsfusion_core.matching.trust.discount import Discount
 from dsfusion_core.matching.trust.regression import Logistic
 from dsfusion_core.matching.trust.sets import PredictionSets
-from dsfusion_core.matching.tuning.growing import Origin
+from dsfusion_core.matching.tuning.origin import Origin
 from dsfusion_core.matching.views import View
 from dsfusion_jobs.formats.images.form import ArrayForm
 

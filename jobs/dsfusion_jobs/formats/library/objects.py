@@ -32,7 +32,7 @@ class _Writer:
         self._numbers: dict[int, int] = {}
 
     def node(self, value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
+        if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
             member = f"array-{len(self.arrays)}"
             self.arrays[member] = value
             return ["array" if isinstance(value, np.ndarray) else "scalar", member]
@@ -101,7 +101,7 @@ def objects_to_bytes(value: Any) -> bytes:
     writer = _Writer()
     tree = json.dumps(writer.node(value)).encode()
     content = io.BytesIO()
-    np.savez(content, allow_pickle=False, tree=np.frombuffer(tree, np.uint8), **writer.arrays)
+    np.savez(content, tree=np.frombuffer(tree, np.uint8), **writer.arrays)
     return content.getvalue()
 
 

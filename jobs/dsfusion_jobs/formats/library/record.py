@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from dsfusion_core import InputError, __version__
@@ -45,18 +45,18 @@ def damaged(folder: str, path: str, fault: str = "is cut or damaged") -> InputEr
     """The error for a file of a library that is not as it was saved."""
     return InputError(
         f"The library {folder} is not whole: {path.removeprefix(f'{folder}/')} {fault}. "
-        "Restore it from a copy, or build it again from its templates."
+        "Restore it from a copy, or build it again in a new folder."
     )
 
 
-def read_library_record(storage: FileSystem, folder: str) -> LibraryRecord:
+def read_library_record(storage: FileSystem, folder: str, flag: str = "--library") -> LibraryRecord:
     """Refuse a folder that is no library, and a record that is newer or damaged."""
     no_library = InputError(
-        f"--library {folder} is not a dsfusion library, which has its {RECORD_FILE}. "
+        f"{flag} {folder} is not a dsfusion library, which has its {RECORD_FILE}. "
         "Give a folder that --save-library wrote."
     )
     if not storage.exists(folder):
-        raise InputError(f"--library: {folder} does not exist. Check the path.")
+        raise InputError(f"{flag}: {folder} does not exist. Check the path.")
     if not storage.is_folder(folder) or not storage.exists(f"{folder}/{RECORD_FILE}"):
         raise no_library
     text = storage.read(f"{folder}/{RECORD_FILE}")
@@ -66,7 +66,7 @@ def read_library_record(storage: FileSystem, folder: str) -> LibraryRecord:
         raise damaged(folder, RECORD_FILE) from None
     if not isinstance(content, dict) or content.get("format") != LIBRARY.header["format"]:
         raise no_library
-    check_version(content, folder, Kind(LIBRARY.name, LIBRARY.version, "--library"))
+    check_version(content, folder, replace(LIBRARY, flag=flag))
     if content.pop("sha256", None) != _digest(content):
         raise damaged(folder, RECORD_FILE)
 
