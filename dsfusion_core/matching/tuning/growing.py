@@ -178,4 +178,4 @@ class Growth:
         method = "paper" if self._old.main.is_published else "auto"
         if method == "auto" and self._drawn.folds:
             design = design.with_main_power(HeldOutResult.of(views[0].learner, self._drawn.folds).power)
-        return calibrate_design(self._library, self._drawn, design, method, self._origin.seed)
+        return calibrate_design(self._drawn, design, method, self._origin.seed)

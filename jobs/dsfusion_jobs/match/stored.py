@@ -171,8 +171,10 @@ def read_library(run: Run, folder: str) -> FittedLibrary:
     stored = objects_from_bytes(content, f"{folder}/{MATCHER_FILE}")
 
     table = partial(_read_table, run, folder, record)
+    # Unless they are matched as they are, the templates themselves are read too seldom to be worth a copy.
+    are_matched = stored["matcher"].main.views[0].description.is_plain
     library = SparkLibrary.from_groups(
-        run.keep(table("templates")),
+        run.keep(table("templates")) if are_matched else table("templates"),
         table("names").map(lambda group: group.templates),
         frame=np.array(record.frame),
         shape=tuple(record.shape),
