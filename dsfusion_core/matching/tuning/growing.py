@@ -39,7 +39,9 @@ def _renumbered(description: Description, positions: np.ndarray, n_classes: int)
     has_mean = np.zeros(n_classes, bool)
     has_mean[positions] = old.has_mean
     own_filters = {int(positions[own_class]): own for own_class, own in old.own_filters.items()}
-    return replace(description, denoiser=replace(old, means=means, has_mean=has_mean, own_filters=own_filters))
+    return replace(
+        description, denoiser=replace(old, means=means, has_mean=has_mean, own_filters=own_filters)
+    )
 
 
 def _for_all_classes(description: Description, sample: Sources) -> FittedDescription:
@@ -49,7 +51,9 @@ def _for_all_classes(description: Description, sample: Sources) -> FittedDescrip
         reduced = description._before_denoising(sample.templates).reshape(len(sample.classes), -1)
         means, has_mean = class_means(reduced @ old.basis, sample.classes, len(old.means))
         means[old.has_mean] = old.means[old.has_mean]
-        description = replace(description, denoiser=replace(old, means=means, has_mean=old.has_mean | has_mean))
+        description = replace(
+            description, denoiser=replace(old, means=means, has_mean=old.has_mean | has_mean)
+        )
     described = description.of_templates(sample)
     if isinstance(description, Shape):
         description = replace(description, prototypes=Prototypes.of(described))

@@ -34,7 +34,9 @@ class _Rows(NamedTuple):
     are_saved: bool
 
 
-def _refuse_taken_places(classes: np.ndarray, sources: np.ndarray, are_saved: np.ndarray, frame: np.ndarray) -> None:
+def _refuse_taken_places(
+    classes: np.ndarray, sources: np.ndarray, are_saved: np.ndarray, frame: np.ndarray
+) -> None:
     places = np.unique(sources, return_inverse=True)[1] * len(frame) + classes
     taken = np.flatnonzero(~are_saved & np.isin(places, places[are_saved]))
     if len(taken):

@@ -53,7 +53,9 @@ class Contents:
     source_numbers: np.ndarray
 
     @classmethod
-    def of(cls, arrays: np.ndarray, labels: np.ndarray, sources: np.ndarray | None, frame: np.ndarray) -> Self:
+    def of(
+        cls, arrays: np.ndarray, labels: np.ndarray, sources: np.ndarray | None, frame: np.ndarray
+    ) -> Self:
         """Sources that are whole numbers, or empty text, are nameless."""
         digests = np.array(list(map(_digest, arrays, labels.tolist())), np.int64)
         sources = np.full(len(arrays), "") if sources is None else sources
@@ -62,7 +64,9 @@ class Contents:
         hashes = [stable_hash(name) if name and isinstance(name, str) else NAMELESS for name in names]
         numbers = [_source_number(str(name)) for name in names]
         classes = np.searchsorted(frame, labels)
-        return cls(digests, classes, np.array(hashes, np.int64)[inverse], np.array(numbers, np.int64)[inverse])
+        return cls(
+            digests, classes, np.array(hashes, np.int64)[inverse], np.array(numbers, np.int64)[inverse]
+        )
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
@@ -76,7 +80,9 @@ def _of_group(group: Sources, own_frame: np.ndarray, frame: np.ndarray) -> Conte
 
 def contents_of(library: SparkLibrary, frame: np.ndarray) -> Contents:
     """Of a whole library. ``frame`` holds its classes, and perhaps others."""
-    return Contents.join(library.groups.map(partial(_of_group, own_frame=library.frame, frame=frame)).collect())
+    return Contents.join(
+        library.groups.map(partial(_of_group, own_frame=library.frame, frame=frame)).collect()
+    )
 
 
 def _has_partner(keys: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -61,7 +61,11 @@ def _resume(
         run.warn("The grown library is calibrated on held-out templates. Pass its --calibration again.")
     library = fitted.library
     folders.refuse_losing_templates(library)
-    run.counts |= {"templates": library.n_templates, "sources": library.n_sources, "classes": len(library.frame)}
+    run.counts |= {
+        "templates": library.n_templates,
+        "sources": library.n_sources,
+        "classes": len(library.frame),
+    }
     return fitted, find_candidates(run, files, library.frame)
 
 

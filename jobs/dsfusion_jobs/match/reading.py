@@ -161,6 +161,8 @@ def read_templates(run: Run, files: TemplateFiles, saved_form: ArrayForm | None 
         form = saved_form or _form_of_templates(templates, files)
         if saved_form is None:
             check_frame(templates.classes, form.shape)
+        elif form.allows_gaps:
+            form = series_form(templates, form)
 
         if files.holdout is None:
             held_out = None

@@ -106,7 +106,9 @@ class LibraryFolders:
         # A manifest may name files anywhere, so only now are all the inputs known.
         own = f"{self.target}/"
         read = [file.path for file in self.run.files_read if not file.path.startswith(own)]
-        refuse_inputs_inside(self.run.storage, self.target, {path.rpartition("/")[0] for path in read}, LIBRARY.flag)
+        refuse_inputs_inside(
+            self.run.storage, self.target, {path.rpartition("/")[0] for path in read}, LIBRARY.flag
+        )
         if self._is_in_place and fitted is self._opened:
             return
         with self.run.step("save", "Saving the library"):
@@ -135,7 +137,9 @@ def library_folders(run: Run, library: str | None, save_library: str | None) -> 
     refuse_inputs_inside(storage, target, [run.out, *inputs], LIBRARY.flag)
     if storage.exists(f"{target}/{LIBRARY.name}.json"):
         finish_replacing(storage, target)
-        read_library_record(storage, target, LIBRARY.flag)  # which says more of a damaged one than staged does
+        read_library_record(
+            storage, target, LIBRARY.flag
+        )  # which says more of a damaged one than staged does
     with suppress(_UnchangedError), staged(storage, target, True, LIBRARY) as staging:
         check_shared_folder(run.spark.sparkContext, staging, target)
         folders = LibraryFolders(run, source, target, staging)

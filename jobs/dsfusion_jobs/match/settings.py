@@ -67,7 +67,6 @@ class TemplateSettings(ColumnSettings):
 
     def files(self, as_published: bool) -> TemplateFiles:
         """Where the templates and candidates are, and how to read them: for the published method, or for auto."""
-        assert self.templates is not None
         size = None
         if self.size is not None:
             width, height = self.size.split("x")
@@ -92,8 +91,10 @@ class Settings(TemplateSettings):
     templates: Annotated[str | None, INPUT] = Field(  # type: ignore[assignment]
         None, description=TemplateSettings.model_fields["templates"].description
     )
-    library: Annotated[str | None, INPUT] = Field(
+    # Not an INPUT, which must exist: a scheduled job that adds to its library starts it on the first night.
+    library: str | None = Field(
         None,
+        min_length=1,
         description="A saved library, in place of --templates. With both, the templates are added to it.",
     )
     save_library: str | None = Field(
@@ -144,14 +145,19 @@ class Settings(TemplateSettings):
     def _has_templates(cls, given: dict[str, Any]) -> dict[str, Any]:
         if given.get("templates") is None and given.get("library") is None:
             raise ValueError("match needs --templates, the labelled examples, or a saved --library")
+        uses = ("candidates", "holdout", "save_library")
+        if given.get("library") is not None and all(given.get(use) is None for use in uses):
+            raise ValueError(
+                "Give --candidates to match against --library, or --save-library to keep what is added"
+            )
         return given
 
     @model_validator(mode="after")
     def _holds_out_of_templates(self) -> Self:
-        if self.holdout is not None and self.templates is None:
-            raise ValueError(
-                "--holdout takes its candidates from --templates. With --library, give --candidates"
-            )
+        if self.holdout is not None and self.library is not None:
+            raise ValueError("--holdout could take templates that --library holds too. Give --candidates")
+        if self.template_labels is not None and self.templates is None:
+            raise ValueError("--template-labels needs --templates, the examples that they label")
         return self
 
     def unwritten(self) -> dict[str, str]:

@@ -41,7 +41,9 @@ from dsfusion_jobs.runtime.tasks import partition_count
 from dsfusion_jobs.storage.faults import StorageError
 from dsfusion_jobs.storage.files import FileSystem
 
-_PARTITION_BYTES = 64 << 20  # of the largest table. A task reads a group at a time, so this only bounds a retry
+_PARTITION_BYTES = (
+    64 << 20
+)  # of the largest table. A task reads a group at a time, so this only bounds a retry
 
 
 @dataclass(frozen=True, eq=False)

@@ -89,7 +89,9 @@ class _Reader:
             case ["same", number]:
                 return self._objects[number]
             case ["object", number, name, state] if name in CLASSES:
-                self._objects[number] = CLASSES[name](**{key: self.value(item) for key, item in state.items()})
+                self._objects[number] = CLASSES[name](
+                    **{key: self.value(item) for key, item in state.items()}
+                )
                 return self._objects[number]
         raise InputError(
             f"{self._path} holds {str(node)[:60]}, which no dsfusion library does, so it was not loaded."
