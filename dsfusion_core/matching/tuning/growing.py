@@ -23,6 +23,7 @@ from dsfusion_core.matching.tuning.design import ChosenView, Design
 from dsfusion_core.matching.tuning.fitting import Sample, calibrate_design
 from dsfusion_core.matching.tuning.held_out import HeldOutResult, Split, draw_rank
 from dsfusion_core.matching.tuning.origin import Origin, sample_for
+from dsfusion_core.matching.tuning.pruning import PRUNED_FROM
 
 # Unseen sources probe a large library if they give this share of the usual probes, and hold the new classes
 # at this share of their rate in the sample. Chosen by hand.
@@ -116,16 +117,21 @@ def _with_unseen_probes(drawn: Sample, library: Library, origin: Origin) -> Samp
     probe = drawn.probe_of_library
     if probe is None or probe.without is None:
         return drawn
+    n_probing = len(probe.without)
     if origin.has_sources(probe.without).any():
-        unseen = drawn.sources.select(~origin.has_sources(drawn.sources.names))
-        if len(unseen) < _ENOUGH * len(probe.without):
+        deeper = library.draw(len(origin.sources) + n_probing, origin.seed)
+        unseen = deeper.select(~origin.has_sources(deeper.names))
+        if len(unseen) < _ENOUGH * n_probing:
             return replace(drawn, probe_of_library=None)
-        held_out = unseen.select(draw_rank(unseen, origin.seed) < len(probe.without))
+        held_out = unseen.select(draw_rank(unseen, origin.seed) < n_probing)
         probe = Split.of(library, probe.training, held_out, np.ones(len(library.frame), bool), held_out.names)
 
+    # New classes may have joined only the old sources. But folds cannot tune the index of a very large library.
     new_among_probes = np.mean(~origin.has_classes(probe.truth, library.frame))
     new_in_sample = np.mean(~origin.has_classes(drawn.sources.classes, library.frame))
-    return replace(drawn, probe_of_library=probe if new_among_probes >= _ENOUGH * new_in_sample else None)
+    if new_among_probes < _ENOUGH * new_in_sample and library.n_templates < PRUNED_FROM:
+        return replace(drawn, probe_of_library=None)
+    return replace(drawn, probe_of_library=probe)
 
 
 def _design_like(matcher: Matcher, views: tuple[ChosenView, ...], sample: Sources) -> Design:

@@ -14,6 +14,7 @@ from dsfusion_core.matching.descriptions.traits import Trait
 from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.matcher import Matcher, Route
 from dsfusion_core.matching.prototypes import Prototypes, SignCheck
+from dsfusion_core.matching.search.cells import Cells
 from dsfusion_core.matching.series import features
 from dsfusion_core.matching.series.description import SeriesDescription
 from dsfusion_core.matching.series.kernels import Kernels
@@ -33,6 +34,7 @@ CLASSES: dict[str, type] = {
     "matcher": Matcher,
     "route": Route,
     "view": View,
+    "cells": Cells,
     "invariance": Invariance,
     "origin": Origin,
     "array-form": ArrayForm,
