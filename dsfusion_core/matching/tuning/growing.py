@@ -183,9 +183,9 @@ class Growth:
         for view, fitted in zip(self._old.main.views, self._fitted, strict=True):
             learner = Learner(fitted.description.name, sample, _KeptDescription(fitted, seen, len(frame)))
             views.append(ChosenView(learner, view.power, view.weight, view.is_trait, view.usual_fit))
-        design = _design_like(self._old, tuple(views), sample)
 
         method = "paper" if self._old.main.is_published else "auto"
         if method == "auto" and self._drawn.folds:
-            design = design.with_main_power(HeldOutResult.of(views[0].learner, self._drawn.folds).power)
+            views[0] = replace(views[0], power=HeldOutResult.of(views[0].learner, self._drawn.folds).power)
+        design = _design_like(self._old, tuple(views), sample)
         return calibrate_design(self._drawn, design, method, self._origin.seed)

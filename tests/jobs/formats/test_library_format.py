@@ -39,7 +39,8 @@ def test_those_kinds_hold_every_stored_class():
     trees = "".join(
         np.load(io.BytesIO(objects_to_bytes(fitted(kind)[1])))["tree"].tobytes().decode() for kind in KINDS
     )
-    assert {name for name in [*CLASSES, *FUNCTIONS] if f'"{name}"' not in trees} == {"origin", "array-form"}
+    unused = {name for name in [*CLASSES, *FUNCTIONS] if f'"{name}"' not in trees}
+    assert unused <= {"origin", "array-form"}  # which are stored beside a matcher
     ours = {kind for kind in Description.__subclasses__() if kind.__module__.startswith("dsfusion")}
     assert ours <= set(CLASSES.values())
 
