@@ -7,7 +7,7 @@ import pytest
 from dsfusion_core import InputError
 from dsfusion_core.belief import SingletonEvidence
 from dsfusion_core.matching import match_arrays
-from dsfusion_jobs.match import batches, match_templates
+from dsfusion_jobs.match import match_templates
 from support.images import glyphs, letters, save_images, save_npz, waves
 
 
@@ -46,8 +46,7 @@ def test_partitions_change_nothing(dsfusion, tmp_path, method, pytestconfig):
     np.testing.assert_allclose(one.belief, in_memory.belief, atol=1e-3)
 
 
-def test_batches_keep_the_input_order(dsfusion, tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "_BATCH_CANDIDATES", 100)
+def test_batches_keep_the_input_order(dsfusion, tmp_path):
     candidates, truth = glyphs(1500, seed=1)
     candidates[4000] = 9
     result = dsfusion(

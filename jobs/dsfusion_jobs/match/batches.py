@@ -1,73 +1,81 @@
-"""Candidates on Spark to matches, a bounded batch at a time."""
+"""Candidates on the executors: dealt evenly, described, and cut into batches of bounded size."""
 
-import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from pyspark import RDD
 
-from dsfusion_core.matching import Matches
+from dsfusion_core.matching.correlation import even_slices
 from dsfusion_core.matching.matcher import DescribedCandidates, Matcher
-from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS, labelled_clues
 from dsfusion_jobs.formats.images.block import Block
-from dsfusion_jobs.match.library import SparkLibrary
-from dsfusion_jobs.runtime.tasks import map_capped, on_disk, one_partition_at_a_time
+from dsfusion_jobs.runtime.tasks import by_number, map_capped
 
-# A batch passes through the driver and is broadcast, so its candidates and its results are both kept to 32 MB
-# of float32.
-_BATCH_VALUES = 1 << 23
-_BATCH_CANDIDATES = 32_768
+_BATCH_RESULTS = 1 << 22  # candidates times classes; a batch's matches take three such arrays of float64
+_BATCH_VALUES = 1 << 24  # of a joined batch's own arrays
+_BATCH_CANDIDATES = 16_384  # pruned search gains little from more
+_DEALT_VALUES_PER_TASK = 1 << 24  # more candidates than this make enough tasks to even out by themselves
 
-DescribedBlock = tuple[Block, DescribedCandidates]
-
-
-def _joined(parts: list[DescribedBlock]) -> DescribedBlock:
-    blocks = [block for block, _ in parts]
-    described = [rows for _, rows in parts]
-    return Block.join(blocks), DescribedCandidates.join(described)
+Batch = tuple[Block, DescribedCandidates]
 
 
-def _batches(parts: Iterable[DescribedBlock], most: int) -> Iterator[DescribedBlock]:
-    """Join neighbouring blocks while they hold at most ``most`` candidates together."""
-    waiting: list[DescribedBlock] = []
+def dealt_evenly(candidates: "RDD[Block]", n_values: int, partitions: int | None) -> "RDD[Block]":
+    """Few candidates, in one equal run for each core, so that no core idles at the end. Blocks stay whole."""
+    n_tasks = partitions or candidates.context.defaultParallelism
+    if n_tasks in (1, candidates.getNumPartitions()) or n_values > n_tasks * _DEALT_VALUES_PER_TASK:
+        return candidates
+    first_indices, sizes = zip(
+        *candidates.map(lambda block: (block.index[0], len(block))).collect(), strict=True
+    )
+    n_tasks = min(n_tasks, len(sizes))
+    if n_tasks == candidates.getNumPartitions():
+        return candidates
+
+    # A block goes to the task in whose share of the candidates its middle lies.
+    middles = np.cumsum(sizes) - (np.array(sizes) + 1) // 2
+    middle_of = dict(zip(first_indices, middles.tolist(), strict=True))
+    numbered = candidates.map(lambda block: (middle_of[block.index[0]], block))
+    return by_number(numbered, n_tasks, sum(sizes)).flatMap(lambda group: group[1])
+
+
+def join_batches(parts: list[Batch]) -> Batch:
+    """One batch from several, in order."""
+    if len(parts) == 1:
+        return parts[0]
+    return Block.join([block for block, _ in parts]), DescribedCandidates.join([rows for _, rows in parts])
+
+
+def _joined(parts: Iterable[Batch], most: int) -> Iterator[Batch]:
+    """Join neighbours while they hold at most ``most`` candidates together, and not too many values."""
+    waiting: list[Batch] = []
     n_waiting = 0
     for block, described in parts:
-        if waiting and n_waiting + len(block) > most:
-            yield _joined(waiting)
+        room = min(most, _BATCH_VALUES // block.arrays[0].size)
+        if waiting and n_waiting + len(block) > room:
+            yield join_batches(waiting)
             waiting = []
             n_waiting = 0
         waiting.append((block, described))
         n_waiting += len(block)
     if waiting:
-        yield _joined(waiting)
+        yield join_batches(waiting)
 
 
-def match_batches(
-    library: SparkLibrary,
-    matcher: Matcher,
-    candidates: "RDD[Block]",
-    false_alarms: float = DEFAULT_FALSE_ALARMS,
-) -> Iterator[tuple[Block, Matches]]:
-    """Describe the candidates on the executors, then put them to the library in order, batch by batch."""
+def described_batches(
+    candidates: "RDD[Block]", matcher: Matcher, n_classes: int, joins: bool
+) -> "RDD[Batch]":
+    """The candidates, described, in order.
 
-    def describe(blocks: Iterable[Block]) -> Iterator[DescribedBlock]:
+    A batch is a block or part of one, so its arithmetic does not depend on the partitions. With ``joins`` a
+    partition's blocks are joined, because pruned search shares each cell's product among a batch.
+    """
+    most = min(_BATCH_CANDIDATES, _BATCH_RESULTS // n_classes)
+
+    def describe(blocks: Iterable[Block]) -> Iterator[Batch]:
         for block in blocks:
-            yield block, matcher.describe(block.arrays)
+            for rows in even_slices(len(block), most):
+                part = block.take(rows)
+                yield part, matcher.describe(part.arrays)
 
-    described = map_capped(candidates, describe)
-    on_disk(described).count()  # describe on all executors at once
-
-    values_each = max(math.prod(library.shape), len(library.frame))
-    most = min(_BATCH_CANDIDATES, _BATCH_VALUES // values_each)
-    for block, rows in _batches(one_partition_at_a_time(described), most):
-        yield block, matcher.match(library, rows, false_alarms)
-    described.unpersist()
-
-
-def calibrated(library: SparkLibrary, matcher: Matcher, labelled: "RDD[Block]") -> Matcher:
-    """The matcher, with its confidence and prediction sets learned from a calibration set."""
-    examples = [
-        labelled_clues(matches, np.asarray(block.labels))
-        for block, matches in match_batches(library, matcher, labelled)
-    ]
-    return matcher.calibrated(examples)
+    return map_capped(
+        candidates, lambda blocks: _joined(describe(blocks), most) if joins else describe(blocks)
+    )

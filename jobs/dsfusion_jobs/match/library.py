@@ -2,12 +2,15 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from itertools import chain
+from typing import Any, Self
 
 import numpy as np
+from dsfusion_core.matching.search.cells import Cells
+from dsfusion_core.matching.search.indexed import IndexedSources
 from pyspark import RDD
 
 from dsfusion_core import InputError
@@ -103,6 +106,12 @@ def _own_names(parts: list[_LooseTemplates]) -> np.ndarray:
     return own_names[np.lexsort((classes, source_names))].astype(str)
 
 
+def _indexed(cells: Cells, groups: Iterable[Sources]) -> Iterator[IndexedSources]:
+    rest = iter(groups)
+    if (first := next(rest, None)) is not None:  # a partition may hold no source
+        yield IndexedSources.of(chain([first], rest), cells)
+
+
 def group_numbers(
     source_names: np.ndarray, n_templates: int, n_classes: int, shape: tuple[int, ...]
 ) -> np.ndarray:
@@ -145,6 +154,7 @@ class SparkLibrary(Library):
         self.template_names = gathered.map(_own_names)
         self.n_sources = self.groups.map(len).sum()
         self._described: dict[Description, RDD[Sources]] = {}
+        self._indexed: dict[Description, tuple[np.ndarray, RDD[IndexedSources]]] = {}
 
     @classmethod
     def from_groups(
@@ -168,6 +178,7 @@ class SparkLibrary(Library):
         library.n_sources = n_sources
         library.has_gaps = has_gaps
         library._described = {}
+        library._indexed = {}
         return library
 
     def remember(self, description: Description, described: "RDD[Sources]") -> None:
@@ -204,7 +215,13 @@ class SparkLibrary(Library):
         return by_number(blocks.flatMap(by_group), n_partitions).values()
 
     def draw(self, count: int, seed: int) -> Sources:
-        orders = self.groups.flatMap(lambda group: draw_order(group.names, seed).tolist())
+        return self._drawn_from(self.groups, count, seed)
+
+    def draw_described(self, description: Description, count: int, seed: int) -> Sources:
+        return self._drawn_from(self.described(description), count, seed)
+
+    def _drawn_from(self, groups: "RDD[Sources]", count: int, seed: int) -> Sources:
+        orders = groups.flatMap(lambda group: draw_order(group.names, seed).tolist())
         last_drawn = orders.takeOrdered(count)[-1]
 
         def drawn(group: Sources) -> Iterator[_LooseTemplates]:
@@ -212,7 +229,7 @@ class SparkLibrary(Library):
             if len(chosen):
                 yield _LooseTemplates(chosen.templates, chosen.classes, chosen.row_names)
 
-        parts = self.groups.flatMap(drawn)
+        parts = groups.flatMap(drawn)
         n_values = math.prod(self.shape) * self.n_templates * count / self.n_sources
         if n_values > _VALUES_COLLECTED_AT_ONCE:
             return _as_sources(list(one_partition_at_a_time(parts)), self.frame)
@@ -227,11 +244,25 @@ class SparkLibrary(Library):
             self._described[description] = on_disk(described)
         return self._described[description]
 
+    def indexed(self, description: Description, cells: Cells) -> "RDD[IndexedSources]":
+        """The described sources sorted into those cells, in one part for each partition."""
+        means, indexed = self._indexed.get(description, (None, None))
+        if indexed is None or means is not cells.means:
+            indexed = on_disk(map_capped(self.described(description), partial(_indexed, cells)))
+            self._indexed[description] = (cells.means, indexed)
+        return indexed
+
+    def parts(self, description: Description, cells: Cells | None) -> "RDD[Any]":
+        """What a query with those cells is put to: indexed sources or, with none, described ones."""
+        return self.described(description) if cells is None else self.indexed(description, cells)
+
     def fuse(self, description: Description, query: Query) -> list[EvidenceSums]:
-        return fuse_sources(self.described(description), query)
+        return fuse_sources(self.parts(description, query.cells), query)
 
     def release(self) -> None:
         """Free the executors' copies."""
         self.groups.unpersist()
         for described in self._described.values():
             described.unpersist()
+        for _, indexed in self._indexed.values():
+            indexed.unpersist()

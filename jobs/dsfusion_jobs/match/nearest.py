@@ -13,7 +13,7 @@ from dsfusion_jobs.match.summary import ShownCandidate
 from dsfusion_jobs.runtime.tasks import map_capped
 
 CandidateAndClass = tuple[int, int]
-"""A candidate's position among those shown, and a class's position in the frame."""
+"""A candidate's index, and a class's position in the frame."""
 
 
 class _Hit(NamedTuple):
@@ -39,6 +39,7 @@ def nearest_templates(
     if not shown:
         return {}
     wanted = [(position, found) for position, candidate in enumerate(shown) for found in candidate.classes]
+    indices = [candidate.index for candidate in shown]
     description = route.views[0].description
     rows = standardise(route.describe(np.stack([candidate.array for candidate in shown]))[0])
 
@@ -52,7 +53,9 @@ def nearest_templates(
                 of_class = np.flatnonzero(group.classes == wanted_class)
                 if len(of_class):
                     best = of_class[np.argmax(correlations[of_class, position])]
-                    hits[position, wanted_class] = _Hit(float(correlations[best, position]), names[best])
+                    hits[indices[position], wanted_class] = _Hit(
+                        float(correlations[best, position]), names[best]
+                    )
             yield hits
 
     best_hits = map_capped(library.described(description), search).treeReduce(_better_hits)
@@ -60,8 +63,8 @@ def nearest_templates(
     # Fetch them as they came.
     def fetch(group: Sources) -> Iterator[tuple[CandidateAndClass, np.ndarray]]:
         names = group.row_names
-        for (position, wanted_class), hit in best_hits.items():
+        for (index, wanted_class), hit in best_hits.items():
             for row in np.flatnonzero((names == hit.source_name) & (group.classes == wanted_class)):
-                yield (position, wanted_class), group.templates[row]
+                yield (index, wanted_class), group.templates[row]
 
     return library.groups.flatMap(fetch).collectAsMap()

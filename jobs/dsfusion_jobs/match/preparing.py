@@ -13,7 +13,7 @@ from dsfusion_core.matching.tuning.fitting import fit_matcher
 from dsfusion_core.matching.tuning.origin import Origin
 from dsfusion_jobs.match import remarks
 from dsfusion_jobs.match.adding import add_templates
-from dsfusion_jobs.match.batches import calibrated
+from dsfusion_jobs.match.plans import calibrated
 from dsfusion_jobs.match.reading import (
     Candidates,
     as_library,

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from dsfusion_core.matching.search.agreement import CONFIDENCE_TOLERANCE, Agreement
 
 from dsfusion_core.foundation.errors import many
 from dsfusion_core.matching.library import Library
@@ -24,11 +25,11 @@ def _in_words(items: list[str] | tuple[str, ...]) -> str:
 def headline(summary: MatchSummary, library: Library) -> str:
     """The result in a sentence."""
     if summary.is_labelled:
-        outcome = f"accuracy {summary.n_right / summary.n_candidates:.2%}"
+        outcome = f"accuracy {summary.totals.n_right / summary.totals.n_candidates:.2%}"
     else:
-        outcome = f"mean belief {summary.belief_sum / summary.n_candidates:.2f}"
+        outcome = f"mean belief {summary.totals.belief_sum / summary.totals.n_candidates:.2f}"
     return (
-        f"Matched {many(summary.n_candidates, 'candidate')} against {many(library.n_sources, 'source')} of "
+        f"Matched {many(summary.totals.n_candidates, 'candidate')} against {many(library.n_sources, 'source')} of "
         f"{len(library.frame):,} classes: {outcome}."
     )
 
@@ -51,8 +52,8 @@ def unlike_warning(
     summary: MatchSummary, matcher: Matcher, library: Library, false_alarms: float, seed: int
 ) -> str | None:
     """None unless the candidates as a whole are unlike the templates."""
-    n_not_blank = summary.n_candidates - summary.statuses["blank"]
-    if not are_unlike(summary.n_unfamiliar, n_not_blank, max(false_alarms, DEFAULT_FALSE_ALARMS)):
+    n_not_blank = summary.totals.n_candidates - summary.totals.statuses["blank"]
+    if not are_unlike(summary.totals.n_unfamiliar, n_not_blank, max(false_alarms, DEFAULT_FALSE_ALARMS)):
         return None
 
     n_sources = math.ceil(_TEMPLATES_COMPARED * library.n_sources / library.n_templates)
@@ -60,8 +61,8 @@ def unlike_warning(
     candidates = np.stack([shown.array for shown in summary.unfamiliar])
     ways = differences(templates, candidates, matcher.measure_appearance, matcher.takes_series)
 
-    share = summary.n_unfamiliar / n_not_blank
-    if summary.n_too_noisy > summary.n_unfamiliar / 2:
+    share = summary.totals.n_unfamiliar / n_not_blank
+    if summary.totals.n_too_noisy > summary.totals.n_unfamiliar / 2:
         finding = f"{share:.0%} are very noisy, or fit no class well"
     else:
         finding = f"{share:.0%} fit no class well, where {false_alarms:.0%} would by chance"
@@ -74,3 +75,13 @@ def unlike_warning(
     if matcher.main.is_published:
         cure += " --method auto forgives more."
     return f"The candidates are unlike the templates: {finding}. {cause} {cure}"
+
+
+def poor_agreement(agreement: Agreement) -> str:
+    """The warning for a pruned search that strays from the exact one."""
+    size = agreement.n_candidates
+    return (
+        f"Of {size:,} candidates that were also matched exactly, pruned search changed the label of "
+        f"{size - agreement.n_same_label:,}, and moved the confidence of {size - agreement.n_like_confidence:,} "
+        f"by more than {CONFIDENCE_TOLERANCE}. --exact compares every template."
+    )

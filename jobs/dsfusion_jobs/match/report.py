@@ -73,7 +73,7 @@ def _least_certain(
             label = str(frame[shown_class])
             title = f"{shorten(label, 16)}\nbelief {candidate.beliefs[rank]:.2g}"
             colour = _verdict_colour(label, candidate.truth) if rank == 0 else "black"
-            _draw(axes, rank + 1, column, templates[column, shown_class], title, colour)
+            _draw(axes, rank + 1, column, templates[candidate.index, shown_class], title, colour)
 
     axes.set(xlim=(-0.25, len(shown) * _COLUMN_STEP), ylim=(3 * _ROW_STEP - 0.4, -0.45))
     axes.set_axis_off()
@@ -96,7 +96,7 @@ def unlike_templates(
     for column, candidate in enumerate(shown):
         chosen = candidate.classes[0]
         _draw(axes, 0, column, candidate.array, shorten(candidate.name, 16))
-        _draw(axes, 1, column, templates[column, chosen], shorten(str(frame[chosen]), 16))
+        _draw(axes, 1, column, templates[candidate.index, chosen], shorten(str(frame[chosen]), 16))
     axes.set(xlim=(-0.25, len(shown) * _COLUMN_STEP), ylim=(2 * _ROW_STEP - 0.4, -0.3))
     axes.set_axis_off()
     caption = f"{warning} Top: typical ones of those candidates. Bottom: the nearest template of the class chosen for each."
@@ -105,11 +105,14 @@ def unlike_templates(
 
 def _scores(summary: MatchSummary) -> list[Section]:
     """The figures that need the candidates' true labels."""
-    found = [confusion(summary.confusion)]
-    curves = {"confidence": summary.confidence_reliability, "belief": summary.belief_reliability}
+    found = [confusion(summary.totals.confusion)]
+    curves = {
+        "confidence": summary.totals.confidence_reliability,
+        "belief": summary.totals.belief_reliability,
+    }
     curves = {name: curve for name, curve in curves.items() if curve.error is not None}
     if curves:
-        found.append(trust(curves, summary.n_candidates))
+        found.append(trust(curves, summary.totals.n_candidates))
     return found
 
 
@@ -124,7 +127,7 @@ def sections(
         is_right = summary.points.is_right.to_numpy()
     belief = summary.points.belief.to_numpy()
     uncertainty = summary.points.uncertainty.to_numpy()
-    found.append(belief_against_uncertainty(belief, uncertainty, is_right, summary.n_candidates))
+    found.append(belief_against_uncertainty(belief, uncertainty, is_right, summary.totals.n_candidates))
     if summary.least_certain:
         found.append(_least_certain(summary.least_certain, templates, frame))
     return found

@@ -1,7 +1,8 @@
-"""What the report needs of the matches, gathered in bounded memory as the batches pass."""
+"""What the report needs of the matches, in bounded memory. Summaries add, so ``treeReduce`` fuses them."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -43,102 +44,139 @@ def _shown(block: Block, matches: Matches, row: int, chosen: int) -> ShownCandid
     )
 
 
+def draw_order(index: np.ndarray) -> np.ndarray:
+    """From 0 to 1 for each candidate. Those with the lowest numbers are an even sample."""
+    return index * _GOLDEN_RATIO % 1
+
+
+def _least_certain(block: Block, matches: Matches, choice: np.ndarray) -> list[ShownCandidate]:
+    decided = np.flatnonzero(choice != NO_CHOICE)
+    by_belief = decided[np.argsort(matches.belief[decided], kind="stable")]
+    return [_shown(block, matches, row, int(choice[row])) for row in by_belief[:CANDIDATES_SHOWN]]
+
+
+def _unfamiliar(block: Block, matches: Matches, choice: np.ndarray, rows: np.ndarray) -> list[ShownCandidate]:
+    """One that correlates with nothing is shown beside the first classes."""
+    drawn = rows[np.argsort(draw_order(block.index[rows]))[:_UNFAMILIAR_KEPT]]
+    return [_shown(block, matches, row, max(int(choice[row]), 0)) for row in drawn]
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """Counts and sums over some candidates. Every field adds."""
+
+    n_candidates: int
+    n_undecided: int
+    n_too_noisy: int  # for the main route
+    n_unfamiliar: int  # unknown, or too noisy
+    n_right: int
+    n_covered: int
+    n_set_members: int
+    belief_sum: float
+    uncertainty_sum: float
+    statuses: Counter[str]
+    confusion: Counter[tuple[str, str | None]]  # by true and chosen label
+    confidence_reliability: Reliability
+    belief_reliability: Reliability
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
 class MatchSummary:
-    """Counts, sums and small samples of the matches so far."""
+    """Totals and small samples of some matches. ``a + b`` is the same in any order.
 
-    def __init__(self, coverage: float | None, is_labelled: bool) -> None:
-        self.coverage = coverage
-        self.is_labelled = is_labelled
-        self.n_candidates = 0
-        self.n_undecided = 0
-        self.n_too_noisy = 0  # for the main route
-        self.n_unfamiliar = 0  # unknown, or too noisy
-        self.statuses: Counter[str] = Counter()
-        self.n_right = 0
-        self.n_covered = 0
-        self.n_set_members = 0
-        self.belief_sum = 0.0
-        self.uncertainty_sum = 0.0
-        self.confidence_reliability = Reliability.of(np.empty(0), np.empty(0))
-        self.belief_reliability = self.confidence_reliability
-        self.confusion: Counter[tuple[str, str | None]] = Counter()  # by true and chosen label
-        self.least_certain: list[ShownCandidate] = []
-        self.unfamiliar: list[ShownCandidate] = []  # an even sample of those
-        self.points = pd.DataFrame()  # an even sample of the candidates
+    ``unfamiliar`` and ``points`` are even samples, of the unfamiliar candidates and of all.
+    """
 
-    def add(self, block: Block, matches: Matches) -> None:
-        """Take in one batch."""
-        self.n_candidates += len(block)
-        self.n_undecided += int(np.count_nonzero(matches.choice == NO_CHOICE))
-        self.belief_sum += float(matches.belief.sum())
-        self.uncertainty_sum += float(matches.uncertainty.sum())
+    has_sets: bool
+    is_labelled: bool
+    totals: Totals
+    least_certain: list[ShownCandidate]
+    unfamiliar: list[ShownCandidate]
+    points: pd.DataFrame
 
-        is_right = np.zeros(len(block), bool)
-        if self.is_labelled and block.labels is not None:
-            is_right = matches.labels == block.labels
-            self._score(matches, block.labels, is_right)
-        if self.coverage is not None:
-            sets = matches.prediction_sets(self.coverage)
-            self.n_set_members += int(sets.sum())
-            if block.labels is not None:
-                self.n_covered += int(sets[block.labels[:, None] == matches.frame].sum())
+    @classmethod
+    def of(cls, block: Block, matches: Matches, coverage: float | None, is_labelled: bool) -> Self:
+        """Of one batch."""
+        choice = matches.choice
+        labels = matches.labels
+        belief = matches.belief
+        status = matches.status
+        is_too_noisy = took_noisy_route(matches)
+        is_unfamiliar = (status == "unknown") | is_too_noisy
 
-        self._sample_points(block, matches, is_right)
-        self._keep_least_certain(block, matches)
-        self._count_unfamiliar(block, matches)
+        # Without true labels, no candidate is scored.
+        truth = block.labels if is_labelled else None
+        is_right = np.zeros(len(block), bool) if truth is None else labels == truth
+        is_scored = (choice != NO_CHOICE) & (truth is not None)
+        confusion = [] if truth is None else zip(truth.tolist(), labels.tolist(), strict=True)
+        confidence = np.full(len(block), np.nan) if truth is None else matches.confidence
+        n_set_members = n_covered = 0
+        if coverage is not None:
+            sets = matches.prediction_sets(coverage)
+            n_set_members = int(sets.sum())
+            n_covered = 0 if truth is None else int(sets[truth[:, None] == matches.frame].sum())
 
-    def results(self) -> dict[str, float | None]:
-        """The figures for the run's record. Those that need labels or sets are None without them."""
-        has_sets = self.coverage is not None
-        return {
-            "accuracy": self.n_right / self.n_candidates if self.is_labelled else None,
-            "unknown_share": self.statuses["unknown"] / self.n_candidates,
-            "mean_belief": self.belief_sum / self.n_candidates,
-            "mean_uncertainty": self.uncertainty_sum / self.n_candidates,
-            "calibration_error": self.confidence_reliability.error,
-            "coverage": self.n_covered / self.n_candidates if has_sets and self.is_labelled else None,
-            "mean_set_size": self.n_set_members / self.n_candidates if has_sets else None,
-        }
-
-    def _score(self, matches: Matches, truth: np.ndarray, is_right: np.ndarray) -> None:
-        decided = matches.choice != NO_CHOICE
-        self.n_right += int(is_right.sum())
-        self.confusion.update(zip(truth.tolist(), matches.labels.tolist(), strict=True))
-        self.confidence_reliability += Reliability.of(matches.confidence, is_right)
-        self.belief_reliability += Reliability.of(matches.belief[decided], is_right[decided])
-
-    def _sample_points(self, block: Block, matches: Matches, is_right: np.ndarray) -> None:
+        totals = Totals(
+            n_candidates=len(block),
+            n_undecided=int(np.count_nonzero(choice == NO_CHOICE)),
+            n_too_noisy=int(is_too_noisy.sum()),
+            n_unfamiliar=int(is_unfamiliar.sum()),
+            n_right=int(is_right.sum()),
+            n_covered=n_covered,
+            n_set_members=n_set_members,
+            belief_sum=float(belief.sum()),
+            uncertainty_sum=float(matches.uncertainty.sum()),
+            statuses=Counter(status.tolist()),
+            confusion=Counter(confusion),
+            confidence_reliability=Reliability.of(confidence, is_right),
+            belief_reliability=Reliability.of(belief[is_scored], is_right[is_scored]),
+        )
         points = pd.DataFrame(
             {
-                "draw_order": block.index * _GOLDEN_RATIO % 1,
-                "belief": matches.belief,
+                "draw_order": draw_order(block.index),
+                "belief": belief,
                 "uncertainty": matches.uncertainty,
                 "is_right": is_right,
             }
         )
-        self.points = pd.concat([self.points, points]).nsmallest(_POINTS_DRAWN, "draw_order")
+        return cls(
+            coverage is not None,
+            is_labelled,
+            totals,
+            _least_certain(block, matches, choice),
+            _unfamiliar(block, matches, choice, np.flatnonzero(is_unfamiliar)),
+            points.nsmallest(_POINTS_DRAWN, "draw_order"),
+        )
 
-    def _keep_least_certain(self, block: Block, matches: Matches) -> None:
-        choice = matches.choice
-        decided = np.flatnonzero(choice != NO_CHOICE)
-        by_belief = decided[np.argsort(matches.belief[decided], kind="stable")]
-        for row in by_belief[:CANDIDATES_SHOWN]:
-            self.least_certain.append(_shown(block, matches, row, int(choice[row])))
-        self.least_certain.sort(key=lambda shown: shown.beliefs[0])
-        del self.least_certain[CANDIDATES_SHOWN:]
+    def __add__(self, other: Self) -> Self:
+        least_certain = sorted(
+            self.least_certain + other.least_certain, key=lambda shown: (shown.beliefs[0], shown.index)
+        )
+        unfamiliar = sorted(
+            self.unfamiliar + other.unfamiliar, key=lambda shown: shown.index * _GOLDEN_RATIO % 1
+        )
+        return type(self)(
+            self.has_sets,
+            self.is_labelled,
+            self.totals + other.totals,
+            least_certain[:CANDIDATES_SHOWN],
+            unfamiliar[:_UNFAMILIAR_KEPT],
+            pd.concat([self.points, other.points]).nsmallest(_POINTS_DRAWN, "draw_order"),
+        )
 
-    def _count_unfamiliar(self, block: Block, matches: Matches) -> None:
-        status = matches.status
-        is_too_noisy = took_noisy_route(matches)
-        is_unfamiliar = (status == "unknown") | is_too_noisy
-        self.statuses.update(status.tolist())
-        self.n_too_noisy += int(is_too_noisy.sum())
-        self.n_unfamiliar += int(is_unfamiliar.sum())
-
-        # One that correlates with nothing is shown beside the first classes.
-        choice = np.maximum(matches.choice, 0)
-        rows = np.flatnonzero(is_unfamiliar)
-        for row in rows[np.argsort(block.index[rows] * _GOLDEN_RATIO % 1)[:_UNFAMILIAR_KEPT]]:
-            self.unfamiliar.append(_shown(block, matches, row, int(choice[row])))
-        self.unfamiliar.sort(key=lambda shown: shown.index * _GOLDEN_RATIO % 1)
-        del self.unfamiliar[_UNFAMILIAR_KEPT:]
+    def results(self) -> dict[str, float | None]:
+        """The figures for the run's record. Those that need labels or sets are None without them."""
+        totals = self.totals
+        count = totals.n_candidates
+        return {
+            "accuracy": totals.n_right / count if self.is_labelled else None,
+            "unknown_share": totals.statuses["unknown"] / count,
+            "mean_belief": totals.belief_sum / count,
+            "mean_uncertainty": totals.uncertainty_sum / count,
+            "calibration_error": totals.confidence_reliability.error,
+            "coverage": totals.n_covered / count if self.has_sets and self.is_labelled else None,
+            "mean_set_size": totals.n_set_members / count if self.has_sets else None,
+        }

@@ -65,7 +65,7 @@ def matches_table(block: Block, matches: Matches, n_sources: int, coverage: floa
     return pa.table(columns, schema=MATCHES)
 
 
-def evidence_table(matches: pa.RecordBatch, source: str) -> pa.Table:
+def evidence_table(matches: pa.Table, source: str) -> pa.Table:
     """Rows of ``matches`` as evidence for ``combine``: the confidence on the label, and the rest on the frame."""
     rows = matches.select(["candidate", "label", "confidence", "belief"]).to_pandas()
     mass = rows.confidence.fillna(rows.belief).where(rows.label.notna(), 0)

@@ -1,23 +1,24 @@
 """Matching from one DataFrame to another, in the caller's own session."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 
 import pyarrow as pa
-from pyspark import RDD, SparkContext
 from pyspark.sql import DataFrame
 
 from dsfusion_core.foundation.errors import check_between, check_choice
 from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS
 from dsfusion_core.matching.tuning.fitting import METHODS, fit_matcher
-from dsfusion_jobs.match.batches import calibrated, match_batches
 from dsfusion_jobs.match.dataframes import blocks_of
 from dsfusion_jobs.match.library import SparkLibrary
+from dsfusion_jobs.match.plans import PLANS, calibrated, planned
+from dsfusion_jobs.match.search import Matched, Search
 from dsfusion_jobs.match.tables import MATCHES, matches_table
 from dsfusion_jobs.runtime.blocks import to_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
+from dsfusion_jobs.runtime.tasks import computed, map_capped
 
 
 def match_templates(
@@ -32,6 +33,8 @@ def match_templates(
     false_alarms: float = DEFAULT_FALSE_ALARMS,
     matters: Sequence[str] = (),
     ignore: Sequence[str] = (),
+    exact: bool = False,
+    plan: str = "auto",
 ) -> DataFrame:
     """Match candidates against sources of templates on Spark, and fuse the sources with ``treeReduce``.
 
@@ -61,11 +64,16 @@ def match_templates(
     matters, ignore : sequence of str, optional
         Traits that tell the classes apart, and traits that must not count, among "position", "size", "aspect",
         "turn", "polarity", "light" and "colour". "auto" decides the others from the templates.
+    exact : bool, default False
+        Correlate with every template. By default "auto" prunes the search in a large library.
+    plan : {"auto", "broadcast", "blocks", "sources"}, default "auto"
+        How the work is spread. "auto" sends a library that fits an executor to the candidates, and has a larger
+        one meet them in blocks. Only "sources" passes the candidates through the driver.
 
     Returns
     -------
     DataFrame
-        The table ``matches`` of the job, with a row for each candidate, in order.
+        The table ``matches`` of the job, with a row for each candidate, in order. It is held on the executors.
 
     Raises
     ------
@@ -88,6 +96,7 @@ def match_templates(
     'up'
     """
     check_choice("method", method, METHODS)
+    check_choice("plan", plan, PLANS)
     check_between("false_alarms", false_alarms, 0, 1)
     asked = Invariance.of(matters, ignore)
     spark = templates.sparkSession
@@ -98,20 +107,23 @@ def match_templates(
         cleanup.callback(library.release)
 
         matcher = fit_matcher(library, method, seed, asked)
+        if exact:
+            matcher = matcher.exact()
         like_templates = partial(blocks_of, shape=library.shape, allows_gaps=matcher.takes_series)
         if calibration is not None:
             with like_templates(calibration, "calibration", ["array", "label"]) as labelled:
                 matcher = calibrated(library, matcher, labelled)
 
         candidate_blocks = cleanup.enter_context(like_templates(candidates, "candidates", ["array"]))
-        parts = [
-            _stored(spark.sparkContext, matches_table(block, matches, library.n_sources, coverage))
-            for block, matches in match_batches(library, matcher, candidate_blocks, false_alarms)
-        ]
-    return to_frame(spark, spark.sparkContext.union(parts), MATCHES)
+        search = Search(matcher, library.frame, false_alarms)
+        n_candidates = candidate_blocks.map(len).sum()
+        with planned(
+            library, search, candidate_blocks, n_candidates, plan, partitions, may_use_driver=False
+        ) as work:
+            tables = computed(map_capped(work.matched, partial(_tables, library.n_sources, coverage)))
+    return to_frame(spark, tables, MATCHES)
 
 
-def _stored(context: SparkContext, table: pa.Table) -> "RDD[pa.Table]":
-    """A broadcast lives in a file and outlasts any executor, so the result stays out of memory."""
-    broadcast = context.broadcast(table)
-    return context.parallelize([0], 1).map(lambda _: broadcast.value)
+def _tables(n_sources: int, coverage: float | None, batches: Iterable[Matched]) -> Iterator[pa.Table]:
+    for block, matches in batches:
+        yield matches_table(block, matches, n_sources, coverage)

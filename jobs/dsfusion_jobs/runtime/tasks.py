@@ -13,13 +13,17 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 
+def capped_threads() -> threadpool_limits:
+    """A context in which BLAS is held to the task's cores."""
+    task = TaskContext.get()
+    return threadpool_limits(limits=max(1, int(task.cpus())) if task else 1)
+
+
 def map_capped(rdd: "RDD[T]", work: Callable[[Iterable[T]], Iterable[U]]) -> "RDD[U]":
     """``mapPartitions``, with BLAS held to the task's cores."""
 
     def capped(items: Iterable[T]) -> Iterator[U]:
-        task = TaskContext.get()
-        cores = max(1, int(task.cpus())) if task else 1
-        with threadpool_limits(limits=cores):
+        with capped_threads():
             yield from work(items)
 
     return rdd.mapPartitions(capped)
@@ -28,6 +32,16 @@ def map_capped(rdd: "RDD[T]", work: Callable[[Iterable[T]], Iterable[U]]) -> "RD
 def on_disk(rdd: "RDD[T]") -> "RDD[T]":
     """Keep blocks on the executors' disks: the page cache makes that fast, and the heap stays small."""
     return rdd.persist(StorageLevel.DISK_ONLY)
+
+
+def computed(rdd: "RDD[T]") -> "RDD[T]":
+    """Compute the RDD now, and keep it on the executors' disks.
+
+    The JVM does the counting. Python code that ran between the RDD's own tasks would make their workers drop
+    the broadcasts that they have loaded.
+    """
+    on_disk(rdd)._jrdd.count()
+    return rdd
 
 
 def one_partition_at_a_time(rdd: "RDD[T]") -> Iterator[T]:
