@@ -47,13 +47,13 @@ class Ranking:
         # Belief rises with support, but far classes may all have a belief of 0. Their support still ranks them.
         behind = -matches._standing[decided]
         behind[np.arange(len(decided)), choice[decided]] = -np.inf
-        classes = np.empty((len(decided), top), np.int64)
+        by_rank = np.empty((len(decided), top), np.int64)
         for rank in range(top):
-            classes[:, rank] = behind.argmin(axis=1)
-            behind[np.arange(len(decided)), classes[:, rank]] = np.inf
+            by_rank[:, rank] = behind.argmin(axis=1)
+            behind[np.arange(len(decided)), by_rank[:, rank]] = np.inf
 
         rows = np.repeat(decided, top)
-        classes = classes.ravel()
+        classes = by_rank.ravel()
         belief = matches.masses[rows, classes]
         keys = np.full(len(rows), NO_SOURCE)
         correlations = np.zeros(len(rows), np.float32)

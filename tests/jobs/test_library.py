@@ -221,7 +221,7 @@ def test_a_failed_run_and_a_second_writer_leave_the_library_whole(
 
     monkeypatch.setattr(saved, "write_library", write_and_fail)
     assert dsfusion("match", **flags).status == 1
-    with pytest.raises(InterruptedError), staged(storage, str(library), True, LIBRARY):  # noqa: PT012
+    with pytest.raises(InterruptedError), staged(storage, str(library), True, LIBRARY):
         assert dsfusion("match", **flags).refused("Another run is writing")
         raise InterruptedError
     assert files_of(library) == before

@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from operator import add
 
 import numpy as np
-from dsfusion_core.matching.search.agreement import Agreement
 from pyspark import RDD
 
 from dsfusion_core.foundation.errors import many
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.matching.matcher import Matcher
+from dsfusion_core.matching.search.agreement import Agreement
 from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.match import remarks, report
 from dsfusion_jobs.match.answers import SCHEMAS, Answering, Answers, Digest

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
-from dsfusion_core.matching.search.indexed import IndexedSources
 from pyspark import RDD
 
+from dsfusion_core.matching.search.indexed import IndexedSources
 from dsfusion_jobs.match.batches import Batch
 from dsfusion_jobs.match.search import Matched, Part, Search, SearchedView
 from dsfusion_jobs.runtime.shipping import Shipment

@@ -9,8 +9,6 @@ from itertools import chain
 from typing import Any, Self
 
 import numpy as np
-from dsfusion_core.matching.search.cells import Cells
-from dsfusion_core.matching.search.indexed import IndexedSources
 from pyspark import RDD
 
 from dsfusion_core import InputError
@@ -18,6 +16,8 @@ from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_core.matching.descriptions.base import Description
 from dsfusion_core.matching.evidence_sums import EvidenceSums
 from dsfusion_core.matching.library import Library, Query, check_frame
+from dsfusion_core.matching.search.cells import Cells
+from dsfusion_core.matching.search.indexed import IndexedSources
 from dsfusion_core.matching.sources import Sources, draw_order, rank_within
 from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.match.map_and_tree_reduce import fuse_sources

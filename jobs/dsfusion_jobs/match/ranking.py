@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 import pyarrow as pa
-from dsfusion_core.matching.ranking import Ranking
-from dsfusion_core.matching.speakers import NO_SOURCE, source_keys
 
 from dsfusion_core.matching import Matches
 from dsfusion_core.matching.descriptions.base import Description
 from dsfusion_core.matching.library import MOST_CLASSES
+from dsfusion_core.matching.ranking import Ranking
 from dsfusion_core.matching.sources import Sources
+from dsfusion_core.matching.speakers import NO_SOURCE, source_keys
 from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.match.library import SparkLibrary
 from dsfusion_jobs.runtime.shipping import Shipment, partition_bytes

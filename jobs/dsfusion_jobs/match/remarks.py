@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from dsfusion_core.matching.search.agreement import CONFIDENCE_TOLERANCE, Agreement
 
 from dsfusion_core.foundation.errors import many
 from dsfusion_core.matching.library import Library
 from dsfusion_core.matching.matcher import Matcher
 from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS
+from dsfusion_core.matching.search.agreement import CONFIDENCE_TOLERANCE, Agreement
 from dsfusion_core.matching.trust.unlike import are_unlike, differences
 from dsfusion_jobs.match.summary import MatchSummary
 

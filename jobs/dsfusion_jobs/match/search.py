@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from dsfusion_core.matching.search.indexed import IndexedSources
 from pyspark import RDD
 
 from dsfusion_core.matching import Matches
@@ -14,6 +13,7 @@ from dsfusion_core.matching.evidence_sums import EvidenceSums
 from dsfusion_core.matching.library import Query
 from dsfusion_core.matching.matcher import DescribedCandidates, Matcher
 from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS
+from dsfusion_core.matching.search.indexed import IndexedSources
 from dsfusion_core.matching.sources import Sources
 from dsfusion_core.matching.views import View
 from dsfusion_jobs.formats.images.block import Block

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from pyspark import RDD, SparkContext
+from pyspark import RDD, Broadcast, SparkContext
 
 T = TypeVar("T")
 
@@ -50,7 +50,8 @@ def _machine_memory() -> int:
 
 def _worker_memory(context: SparkContext) -> float:
     """The bytes that one Python worker may use."""
-    if context.master.startswith("local") and not context.master.startswith("local-cluster"):
+    master = context.master or ""
+    if master.startswith("local") and not master.startswith("local-cluster"):
         return _SHARE_OF_MACHINE * _machine_memory() / context.defaultParallelism
 
     conf = context.getConf()
@@ -96,7 +97,7 @@ class Shipment(Generic[T]):
         self._pieces = [context.broadcast(context.runJob(rdd, list, piece)) for piece in _pieces(sizes)]
         self._assemble = assemble
         # A worker keeps a broadcast's value for as long as its tasks use it, so this list is the worker's cache.
-        self._assembled = context.broadcast([])
+        self._assembled: Broadcast[list[T]] = context.broadcast([])
 
     @property
     def value(self) -> T:

@@ -71,5 +71,5 @@ def read_library_record(storage: FileSystem, folder: str, flag: str = "--library
         raise damaged(folder, RECORD_FILE)
 
     stored = {name: content[name] for name in LibraryRecord.__annotations__}
-    tables = {name: [Part(**part) for part in parts] for name, parts in content["tables"].items()}
-    return LibraryRecord(**stored | {"tables": tables})
+    stored["tables"] = {name: [Part(**part) for part in parts] for name, parts in content["tables"].items()}
+    return LibraryRecord(**stored)
