@@ -13,9 +13,9 @@ from dsfusion_core.matching.library import Query
 from dsfusion_core.matching.sources import Sources
 
 
-def digits(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def digits(count: int, seed: int, among: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
     """Simulated from MNIST: equally many of each digit, each shifted and lightly speckled, so none repeats."""
-    images, labels = mnist()
+    images, labels = (part[among] for part in mnist())
     random = np.random.default_rng(seed)
     wanted = np.arange(count) % 10
     drawn = np.empty((count, 28, 28), np.uint8)

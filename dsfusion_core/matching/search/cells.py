@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from dsfusion_core.foundation.compiled import compiled
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.matching.correlation import standardise
+from dsfusion_core.matching.search.rounded import RoundedRows
 from dsfusion_core.matching.sources import Sources
 
 # Chosen on digits simulated from the first 8,000 of MNIST. With about 3 sqrt(n) cells for n templates, choosing the
@@ -161,28 +162,30 @@ class Cells:
         return np.linalg.norm(self.means, axis=1)
 
     @cached_property
-    def directions(self) -> np.ndarray:
-        """(n_cells, n_values): the means at length 1."""
-        return _unit_rows(self.means)
+    def directions(self) -> RoundedRows:
+        """The means, as they are correlated."""
+        return RoundedRows.of(_unit_rows(self.means))
 
     @cached_property
     def class_starts(self) -> np.ndarray:
         """Class c has the cells ``class_starts[c]:class_starts[c + 1]``."""
         return np.searchsorted(self.classes, np.arange(self.classes[-1] + 2))
 
-    def assign(self, rows: np.ndarray, classes: np.ndarray) -> np.ndarray:
-        """The cell of each standardised template: the nearest one of its class."""
+    def assign(self, rows: RoundedRows, classes: np.ndarray) -> np.ndarray:
+        """The cell of each template: the nearest one of its class."""
         starts = self.class_starts
         cells = starts[classes]
         for found in np.unique(classes[np.diff(starts)[classes] > 1]):
             of_class = np.flatnonzero(classes == found)
-            scores = rows[of_class] @ self.directions[starts[found] : starts[found + 1]].T
+            scores = rows.take(of_class).correlate(
+                self.directions.take(slice(starts[found], starts[found + 1]))
+            )
             cells[of_class] += scores.argmax(axis=1)
         return cells
 
-    def scores(self, standardised: np.ndarray) -> np.ndarray:
+    def scores(self, candidates: RoundedRows) -> np.ndarray:
         """(n_candidates, n_cells): the correlation of each candidate with each cell's mean."""
-        return standardised @ self.directions.T
+        return candidates.correlate(self.directions)
 
     def take_nearest(self, scores: np.ndarray) -> np.ndarray:
         """(n_candidates, n_chosen): the cells to search, filled up with NO_CELL. Their scores are set to 0."""

@@ -6,25 +6,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dsfusion_core.foundation.compiled import vectorised
 from dsfusion_core.matching.correlation import even_slices, standardise
 from dsfusion_core.matching.search.cells import NO_CELL, Cells
+from dsfusion_core.matching.search.rounded import RoundedRows
 from dsfusion_core.matching.sources import Sources
 
-# A standardised value lies within 1, so this scale fills an int16. It moves a correlation by about 0.00001.
-# Eight bits would move it by 0.001, which is too coarse for confidence.
-_SCALE = 32_767
 _VALUES_AT_ONCE = 1 << 21  # of templates while they are indexed, and of each of the two sides of a product
 _CORRELATIONS_AT_ONCE = 1 << 17  # so that they stay in the second-level cache
-
-
-@vectorised
-def _widen(narrow: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    rows = np.empty(narrow.shape, np.float32)
-    for row in range(len(narrow)):
-        for k in range(narrow.shape[1]):
-            rows[row, k] = np.float32(narrow[row, k]) * scales[row]
-    return rows
 
 
 class CellTile(NamedTuple):
@@ -45,7 +33,9 @@ class IndexedSources:
     Attributes
     ----------
     rows : ndarray of int16, of shape (n_templates, n_values)
-        The standardised templates, cell by cell.
+        The standardised templates, rounded, cell by cell.
+    scales : ndarray of shape (n_templates,)
+        The inverse of each row's length.
     sizes : ndarray of shape (n_cells,)
         How many of them each cell has.
     sources : ndarray of shape (n_templates,)
@@ -55,6 +45,7 @@ class IndexedSources:
     """
 
     rows: np.ndarray
+    scales: np.ndarray
     sizes: np.ndarray
     sources: np.ndarray
     names: np.ndarray
@@ -63,20 +54,28 @@ class IndexedSources:
     def of(cls, described: Iterable[Sources], cells: Cells) -> Self:
         """From one group of described sources or more."""
         rows = []
+        scales = []
         cell_of_row = []
         sizes = []
         names = []
         for group in described:
             for part in even_slices(len(group.classes), max(1, _VALUES_AT_ONCE // cells.means.shape[1])):
-                standardised = standardise(group.templates[part])
-                cell_of_row.append(cells.assign(standardised, group.classes[part]))
-                standardised *= _SCALE
-                rows.append(np.rint(standardised, out=standardised).astype(np.int16))
+                rounded = RoundedRows.of(standardise(group.templates[part]))
+                cell_of_row.append(cells.assign(rounded, group.classes[part]))
+                rows.append(rounded.values.astype(np.int16))
+                scales.append(rounded.scales)
             sizes.append(group.sizes)
             names.append(group.names)
         source_sizes = np.concatenate(sizes)
         sources = np.repeat(np.arange(len(source_sizes), dtype=np.int32), source_sizes)
-        return cls._sorted(rows, np.concatenate(cell_of_row), sources, np.concatenate(names), len(cells))
+        return cls._sorted(
+            rows,
+            np.concatenate(scales),
+            np.concatenate(cell_of_row),
+            sources,
+            np.concatenate(names),
+            len(cells),
+        )
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
@@ -90,12 +89,14 @@ class IndexedSources:
             [part.sources + first for part, first in zip(parts, first_sources, strict=True)]
         )
         names = np.concatenate([part.names for part in parts])
-        return cls._sorted([part.rows for part in parts], cell_of_row, sources, names, n_cells)
+        scales = np.concatenate([part.scales for part in parts])
+        return cls._sorted([part.rows for part in parts], scales, cell_of_row, sources, names, n_cells)
 
     @classmethod
     def _sorted(
         cls,
         pieces: list[np.ndarray],
+        scales: np.ndarray,
         cell_of_row: np.ndarray,
         sources: np.ndarray,
         names: np.ndarray,
@@ -110,13 +111,13 @@ class IndexedSources:
         for piece in pieces:
             rows[places[first : first + len(piece)]] = piece
             first += len(piece)
-        return cls(rows, np.bincount(cell_of_row, minlength=n_cells), sources[order], names)
+        return cls(rows, scales[order], np.bincount(cell_of_row, minlength=n_cells), sources[order], names)
 
     def __len__(self) -> int:
         return len(self.names)
 
     def tiles(
-        self, cells: Cells, standardised: np.ndarray, chosen: np.ndarray, is_kept: np.ndarray | None = None
+        self, cells: Cells, rounded: RoundedRows, chosen: np.ndarray, is_kept: np.ndarray | None = None
     ) -> Iterator[CellTile]:
         """Correlate each candidate with the templates of its ``chosen`` cells, and of the cells that have no mean.
 
@@ -127,22 +128,20 @@ class IndexedSources:
         order = np.argsort(chosen.ravel(), kind="stable")
         askers = order // chosen.shape[1]
         first_askers = np.searchsorted(chosen.ravel()[order], np.arange(NO_CELL + 1, len(cells) + 1))
-        everyone = np.arange(len(standardised))
+        everyone = np.arange(len(chosen))
         is_searched = ((np.diff(first_askers) > 0) | (cells.lengths == 0)) & (self.sizes > 0)
 
         starts = np.concatenate([[0], np.cumsum(self.sizes)]).tolist()
         most_rows = max(1, _VALUES_AT_ONCE // self.rows.shape[1])
-        even_scales = np.full(min(int(self.sizes.max()), most_rows), 1 / _SCALE, np.float32)
+        scales = self.scales if is_kept is None else self.scales * is_kept
         for cell in np.flatnonzero(is_searched).tolist():
             candidates = askers[first_askers[cell] : first_askers[cell + 1]]
             if cells.lengths[cell] == 0:
                 candidates = everyone
             for first in range(starts[cell], starts[cell + 1], most_rows):
                 templates = slice(first, min(first + most_rows, starts[cell + 1]))
-                scales = even_scales if is_kept is None else is_kept[templates] * even_scales[0]
-                rows = _widen(self.rows[templates], scales)
-                step = min(most_rows, max(1, _CORRELATIONS_AT_ONCE // len(rows)))
+                rows = RoundedRows(self.rows[templates].astype(np.float32), scales[templates])
+                step = min(most_rows, max(1, _CORRELATIONS_AT_ONCE // len(rows.values)))
                 for low in range(0, len(candidates), step):
                     some = candidates[low : low + step]
-                    correlations = standardised.take(some, axis=0) @ rows.T
-                    yield CellTile(correlations, some, templates, cells.classes[cell])
+                    yield CellTile(rounded.take(some).correlate(rows), some, templates, cells.classes[cell])

@@ -11,6 +11,7 @@ from dsfusion_core.matching.correlation import even_slices
 from dsfusion_core.matching.evidence_sums import EvidenceSums
 from dsfusion_core.matching.search.cells import Cells
 from dsfusion_core.matching.search.indexed import IndexedSources
+from dsfusion_core.matching.search.rounded import RoundedRows
 from dsfusion_core.matching.sharpened import LIFT, SMALLEST_POWER, exponents
 from dsfusion_core.matching.speakers import Speakers, source_keys
 
@@ -129,14 +130,15 @@ def pruned_sums(
     # Choose each candidate's cells, and credit all the others by their means.
     lengths = np.where(sizes > 0, cells.lengths, np.float32(0))
     counts = sizes.astype(np.float64)
+    candidates = RoundedRows.of(standardised)
     chosen = []
     for rows in _score_slices(len(standardised), cells):
-        scores = cells.scores(standardised[rows])
+        scores = cells.scores(candidates.take(rows))
         chosen.append(cells.take_nearest(scores))
         scores *= lengths
         _set_skipped(scores, counts, cells.class_starts, rows.start, first_exponent, summed, best)
 
-    for tile in indexed.tiles(cells, standardised, np.concatenate(chosen), is_kept):
+    for tile in indexed.tiles(cells, candidates, np.concatenate(chosen), is_kept):
         _add_searched(tile.correlations, tile.candidates, tile.class_, first_exponent, summed, best)
 
     sources_with_class = np.add.reduceat(sizes, cells.class_starts[:-1])
@@ -146,15 +148,16 @@ def pruned_sums(
 
 def pruned_speakers(indexed: IndexedSources, cells: Cells, standardised: np.ndarray, top: int) -> Speakers:
     """As ``find_speakers``, among the cells that were searched and the nearest few of the leading classes."""
+    candidates = RoundedRows.of(standardised)
     chosen = []
     for rows in _score_slices(len(standardised), cells):
-        scores = cells.scores(standardised[rows])
+        scores = cells.scores(candidates.take(rows))
         by_class = cells.nearest_by_class(scores, 2 * top, _CELLS_TO_EXPLAIN)
         chosen.append(np.hstack([cells.take_nearest(scores), by_class]))
 
     speakers = Speakers.none(len(standardised), len(cells.class_starts) - 1)
     keys = source_keys(indexed.names)
-    for tile in indexed.tiles(cells, standardised, np.concatenate(chosen)):
+    for tile in indexed.tiles(cells, candidates, np.concatenate(chosen)):
         classes = np.full(tile.correlations.shape[1], tile.class_)
         speakers.hear(tile.correlations.T, tile.candidates, classes, keys[indexed.sources[tile.templates]])
     return speakers
