@@ -16,26 +16,17 @@ _FORGIVEN = 1  # candidates, so that one near tie in a small sample is no alarm
 
 @dataclass(frozen=True)
 class Agreement:
-    """Counts of candidates. ``a + b`` pools two samples."""
+    """Counts of candidates."""
 
-    n_candidates: int = 0
-    n_same_label: int = 0
-    n_like_confidence: int = 0
+    n_candidates: int
+    n_same_label: int
+    n_like_confidence: int
 
     @classmethod
-    def of(cls, pruned: Matches, exact: Matches) -> Self:
-        """From two results for the same candidates."""
-        is_like = np.isclose(
-            pruned.confidence, exact.confidence, rtol=0, atol=CONFIDENCE_TOLERANCE, equal_nan=True
-        )
-        return cls(len(is_like), int(np.count_nonzero(pruned.choice == exact.choice)), int(is_like.sum()))
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(
-            self.n_candidates + other.n_candidates,
-            self.n_same_label + other.n_same_label,
-            self.n_like_confidence + other.n_like_confidence,
-        )
+    def of(cls, choice: np.ndarray, confidence: np.ndarray, exact: Matches) -> Self:
+        """From pruned search's choices and confidences, and the exact matches of the same candidates."""
+        is_like = np.isclose(confidence, exact.confidence, rtol=0, atol=CONFIDENCE_TOLERANCE, equal_nan=True)
+        return cls(len(is_like), int(np.count_nonzero(choice == exact.choice)), int(is_like.sum()))
 
     @property
     def is_poor(self) -> bool:
@@ -47,7 +38,7 @@ class Agreement:
 
     def summary(self) -> dict[str, float]:
         """The sample's size and the two shares, for the run's record."""
-        size = max(self.n_candidates, 1)
+        size = self.n_candidates
         return {
             "sample": self.n_candidates,
             "same_label": self.n_same_label / size,

@@ -25,7 +25,7 @@ _SAMPLE_PER_CELL = 20
 _K_MEANS_ROUNDS = 4
 _MOST_SAMPLE_VALUES = 1 << 25  # 128 MB of float32
 _LEAST_SAMPLE_PER_CLASS = 16
-LEAST_WIDTH = 16
+LEAST_WIDTH = 14
 """The fewest of the nearest cells that are searched. Half as many again are searched among the rival classes."""
 
 NO_CELL = -1

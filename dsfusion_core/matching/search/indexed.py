@@ -125,7 +125,8 @@ class IndexedSources:
         ``is_kept`` leaves out has the correlation 0.
         """
         # Turn the cells of each candidate into the candidates of each cell.
-        order = np.argsort(chosen.ravel(), kind="stable")
+        narrow = chosen.ravel().astype(np.min_scalar_type(-len(cells)))  # NumPy sorts 16 bits by radix
+        order = np.argsort(narrow, kind="stable")
         askers = order // chosen.shape[1]
         first_askers = np.searchsorted(chosen.ravel()[order], np.arange(NO_CELL + 1, len(cells) + 1))
         everyone = np.arange(len(chosen))

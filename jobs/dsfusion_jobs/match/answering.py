@@ -13,7 +13,7 @@ from dsfusion_core.matching.matcher import Matcher
 from dsfusion_core.matching.search.agreement import Agreement
 from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.match import remarks, report
-from dsfusion_jobs.match.answers import SCHEMAS, Answering, Answers, Digest
+from dsfusion_jobs.match.answers import SCHEMAS, Answering, Answers, Checked, Digest
 from dsfusion_jobs.match.library import SparkLibrary
 from dsfusion_jobs.match.nearest import CandidateAndClass, nearest_templates
 from dsfusion_jobs.match.plans import planned
@@ -84,18 +84,17 @@ def _answering(
     )
 
 
-def _check_against_exact(run: Run, library: SparkLibrary, search: Search, checked: list[Block]) -> None:
-    """Put a sample of the candidates to the sources, pruned and exactly, and record how the two agree."""
+def _check_against_exact(run: Run, library: SparkLibrary, search: Search, checked: list[Checked]) -> None:
+    """Put a sample of the candidates to all the sources, and record how pruned search agreed with that."""
     matcher = search.matcher
     run.results |= {"search": "pruned" if matcher.is_pruned else "exact", "agreement": None}
     if not checked:
         return
     with run.step("check", "Checking the pruned search"):
-        sample = Block.join(sorted(checked, key=lambda block: block.index[0]))
-        described = matcher.describe(sample.arrays)
-        pruned = matcher.match(library, described, search.false_alarms)
+        blocks, choices, confidences = zip(*sorted(checked, key=lambda own: own.block.index[0]), strict=True)
+        described = matcher.describe(Block.join(list(blocks)).arrays)
         exact = matcher.exact().match(library, described, search.false_alarms)
-        agreement = Agreement.of(pruned, exact)
+        agreement = Agreement.of(np.concatenate(choices), np.concatenate(confidences), exact)
     run.results["agreement"] = agreement.summary()
     if agreement.is_poor:
         run.warn(remarks.poor_agreement(agreement))

@@ -3,8 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
+import numpy as np
 import pyarrow as pa
 
 from dsfusion_jobs.formats.images.block import Block
@@ -17,13 +18,21 @@ from dsfusion_jobs.runtime.shipping import Shipment
 SCHEMAS = {"matches": MATCHES, "evidence": EVIDENCE, "ranking": RANKING}
 
 
+class Checked(NamedTuple):
+    """Candidates to match again exactly, with the choice and the confidence that they were given."""
+
+    block: Block
+    choice: np.ndarray
+    confidence: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Digest:
     """All that the driver learns of some answers: their summary, each table's rows, and the candidates to check."""
 
     summary: MatchSummary
     n_rows: Counter[str]
-    checked: list[Block]
+    checked: list[Checked]
 
     def __add__(self, other: Self) -> Self:
         return type(self)(
@@ -83,5 +92,10 @@ class Answering:
             summary = MatchSummary.of(block, matches, self.coverage, self.is_labelled)
             n_rows = Counter({name: len(table) for name, table in tables.items()})
             is_checked = (draw_order(block.index) - self.checked_from) % 1 < self.checked_share
-            checked = [block.take(is_checked)] if is_checked.any() else []
+            checked = []
+            if is_checked.any():
+                confidence = tables["matches"]["confidence"].to_numpy()
+                checked = [
+                    Checked(block.take(is_checked), matches.choice[is_checked], confidence[is_checked])
+                ]
             yield Answers(tables, Digest(summary, n_rows, checked))

@@ -53,9 +53,7 @@ def _fused(numbered: "RDD[tuple[int, Batch]]", search: Search, view: SearchedVie
                 yield (number, position), query
 
     n_tasks = _TASKS_PER_CORE * numbered.context.defaultParallelism
-    n_blocks = max(
-        math.ceil(sum(view.sizes) / _BLOCK_BYTES), math.ceil(n_tasks / numbered.getNumPartitions())
-    )
+    n_blocks = max(math.ceil(view.n_bytes / _BLOCK_BYTES), math.ceil(n_tasks / numbered.getNumPartitions()))
     blocks = view.parts.coalesce(n_blocks)
     n_branches = blocks.getNumPartitions()
     pairs = numbered.flatMap(queries).cartesian(blocks)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -28,6 +28,7 @@ from dsfusion_jobs.runtime.tasks import (
     one_partition_at_a_time,
     partition_count,
 )
+from dsfusion_jobs.storage.files import FileSystem
 
 _PARTITION_BYTES = 24 << 20  # a task holds its partition whole while it groups the sources
 # Sources are held in groups of about this many templates, which is just under one tile of correlations.
@@ -37,6 +38,15 @@ _LARGE_GROUP_TEMPLATES = 4080
 _LARGE_LIBRARY_FROM = 200_000
 _GROUP_VALUES = 1 << 22
 _VALUES_COLLECTED_AT_ONCE = 1 << 24  # a larger sample passes through the driver's heap a partition at a time
+
+
+@dataclass(frozen=True)
+class SavedParts:
+    """A table of a saved library: its folder, its size in memory, and how one task reads it whole."""
+
+    folder: str
+    n_bytes: int
+    read: Callable[[FileSystem], Iterable[Sources | IndexedSources]]
 
 
 @dataclass(frozen=True)
@@ -137,6 +147,8 @@ class SparkLibrary(Library):
         The templates as they were read.
     template_names : RDD of ndarray
         For each group, the file, id or row of each of its templates.
+    saved_parts : dict
+        What lies ready in a saved library, by description and by whether it is indexed.
     """
 
     def __init__(self, blocks: "RDD[Block]", partitions: int | None = None) -> None:
@@ -153,6 +165,7 @@ class SparkLibrary(Library):
         self.groups = on_disk(gathered.map(partial(_as_sources, frame=self.frame)))
         self.template_names = gathered.map(_own_names)
         self.n_sources = self.groups.map(len).sum()
+        self.saved_parts: dict[tuple[Description, bool], SavedParts] = {}
         self._described: dict[Description, RDD[Sources]] = {}
         self._indexed: dict[Description, tuple[np.ndarray, RDD[IndexedSources]]] = {}
 
@@ -177,6 +190,7 @@ class SparkLibrary(Library):
         library.n_templates = n_templates
         library.n_sources = n_sources
         library.has_gaps = has_gaps
+        library.saved_parts = {}
         library._described = {}
         library._indexed = {}
         return library
@@ -184,6 +198,10 @@ class SparkLibrary(Library):
     def remember(self, description: Description, described: "RDD[Sources]") -> None:
         """Take the groups as already described, to save describing them again."""
         self._described[description] = described
+
+    def remember_index(self, description: Description, cells: Cells, indexed: "RDD[IndexedSources]") -> None:
+        """Take the described groups as already sorted into those cells."""
+        self._indexed[description] = (cells.means, indexed)
 
     def _gathered(
         self, blocks: "RDD[Block]", censuses: list[_BlockCensus], n_partitions: int

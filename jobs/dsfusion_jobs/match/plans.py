@@ -99,7 +99,7 @@ def planned(
     views = [SearchedView.of(library, view) for view in distinct.values()]
 
     if plan == "auto":
-        n_bytes = sum(sum(view.sizes) for view in views)
+        n_bytes = sum(view.n_bytes for view in views)
         plan = "broadcast" if n_bytes <= room_on_executors(candidates.context) else "blocks"
     try:
         if plan == "broadcast":

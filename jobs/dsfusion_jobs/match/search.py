@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -17,8 +18,9 @@ from dsfusion_core.matching.search.indexed import IndexedSources
 from dsfusion_core.matching.sources import Sources
 from dsfusion_core.matching.views import View
 from dsfusion_jobs.formats.images.block import Block
-from dsfusion_jobs.match.library import SparkLibrary
+from dsfusion_jobs.match.library import SavedParts, SparkLibrary
 from dsfusion_jobs.runtime.shipping import partition_bytes
+from dsfusion_jobs.runtime.tasks import on_disk
 
 Matched = tuple[Block, Matches]
 Part = Sources | IndexedSources
@@ -44,14 +46,25 @@ class Search:
 
 @dataclass(frozen=True, eq=False)
 class SearchedView:
-    """The library as one view searches it, on the executors, and the bytes in each of its partitions."""
+    """The library as one view searches it, on the executors. ``saved`` is the same, in a saved library."""
 
     description: Description
     parts: "RDD[Part]"
-    sizes: list[int]
+    saved: SavedParts | None
 
     @classmethod
     def of(cls, library: SparkLibrary, view: View) -> Self:
-        """This describes and indexes the library, unless that is done already."""
+        """The parts are computed and kept when they are first used."""
         parts = library.parts(view.description, view.cells)
-        return cls(view.description, parts, partition_bytes(parts))
+        saved = library.saved_parts.get((view.description, view.cells is not None))
+        return cls(view.description, parts if parts.is_cached else on_disk(parts), saved)
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The bytes in each partition."""
+        return partition_bytes(self.parts)
+
+    @property
+    def n_bytes(self) -> int:
+        """In all."""
+        return sum(self.sizes) if self.saved is None else self.saved.n_bytes

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pyspark import RDD
@@ -13,17 +13,20 @@ from pyspark import RDD
 from dsfusion_core import InputError
 from dsfusion_core.matching.descriptions.base import Description
 from dsfusion_core.matching.matcher import Matcher
+from dsfusion_core.matching.search.cells import Cells
+from dsfusion_core.matching.search.indexed import IndexedSources
 from dsfusion_core.matching.sources import Sources
 from dsfusion_core.matching.tuning.origin import Origin
 from dsfusion_jobs.formats.images.form import ArrayForm
 from dsfusion_jobs.formats.library.groups import (
-    GROUPS,
     DamagedPartError,
+    Group,
     Part,
-    count_groups,
+    describe_part,
     group_as_row,
     ranges_in_parts,
     read_groups,
+    schema_of,
 )
 from dsfusion_jobs.formats.library.objects import objects_from_bytes, objects_to_bytes
 from dsfusion_jobs.formats.library.record import (
@@ -33,7 +36,7 @@ from dsfusion_jobs.formats.library.record import (
     damaged,
     read_library_record,
 )
-from dsfusion_jobs.match.library import SparkLibrary
+from dsfusion_jobs.match.library import SavedParts, SparkLibrary
 from dsfusion_jobs.runtime.fetch import read_on_executors
 from dsfusion_jobs.runtime.output import write_parts
 from dsfusion_jobs.runtime.run import Run
@@ -41,9 +44,8 @@ from dsfusion_jobs.runtime.tasks import partition_count
 from dsfusion_jobs.storage.faults import StorageError
 from dsfusion_jobs.storage.files import FileSystem
 
-_PARTITION_BYTES = (
-    64 << 20
-)  # of the largest table. A task reads a group at a time, so this only bounds a retry
+# Of the largest table. A task reads a group at a time, so this only bounds a retry.
+_PARTITION_BYTES = 64 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +87,25 @@ def _view_tables(matcher: Matcher) -> dict[str, Description]:
     return {f"view-{number}": description for number, description in enumerate(changing, start=1)}
 
 
-def _write_table(run: Run, folder: str, table: str, groups: "RDD[Sources]", library_id: str) -> list[Part]:
+def _index_tables(matcher: Matcher) -> dict[str, tuple[Description, Cells]]:
+    """The descriptions that are searched by an index, with their cells, by the names of their tables."""
+    views = [view for route in matcher.routes for view in route.views]
+    cells = {view.description: view.cells for view in views if view.cells is not None}
+    return {f"index-{number}": pair for number, pair in enumerate(cells.items(), start=1)}
+
+
+def _kind_of(table: str) -> type[Group]:
+    return IndexedSources if table.startswith("index") else Sources
+
+
+def _write_table(run: Run, folder: str, table: str, groups: "RDD[Any]", library_id: str) -> list[Part]:
     rows = groups.map(partial(group_as_row, table_id=f"{library_id}/{table}"))
-    write_parts(run.spark, f"{folder}/{table}", GROUPS, rows)
+    write_parts(run.spark, f"{folder}/{table}", schema_of(_kind_of(table)), rows)
     parts = []
     for file in run.storage.files_below(f"{folder}/{table}.parquet"):
         name = file.path.rpartition("/")[2]
         if name.endswith(".parquet"):
-            parts.append(Part(f"{table}.parquet/{name}", file.size, count_groups(run.storage, file.path)))
+            parts.append(describe_part(run.storage, folder, f"{table}.parquet/{name}", file.size))
     return parts
 
 
@@ -100,8 +113,9 @@ def write_library(run: Run, folder: str, fitted: FittedLibrary) -> None:
     """Write every file of a library into an empty folder."""
     library = fitted.library
     library_id = uuid.uuid4().hex
-    tables = {"templates": library.groups, "names": named_groups(library)}
+    tables: dict[str, RDD[Any]] = {"templates": library.groups, "names": named_groups(library)}
     tables |= {table: library.described(view) for table, view in _view_tables(fitted.matcher).items()}
+    tables |= {table: library.indexed(*pair) for table, pair in _index_tables(fitted.matcher).items()}
     parts = {table: _write_table(run, folder, table, groups, library_id) for table, groups in tables.items()}
 
     content = objects_to_bytes({"matcher": fitted.matcher, "form": fitted.form, "origin": fitted.origin})
@@ -141,25 +155,37 @@ def _check_sizes(run: Run, folder: str, record: LibraryRecord) -> None:
     run.fingerprint(folder, files)
 
 
-def _read_table(run: Run, folder: str, record: LibraryRecord, table: str) -> "RDD[Sources]":
-    """Every table is split into the same partitions."""
+def _read_rows(
+    folder: str, library_id: str, table: str, storage: FileSystem, plan: list[tuple[Part, range]]
+) -> Iterator[Group]:
+    for part, rows in plan:
+        try:
+            yield from read_groups(
+                storage, f"{folder}/{part.path}", rows, f"{library_id}/{table}", _kind_of(table)
+            )
+        except (DamagedPartError, StorageError) as error:
+            _refuse_if_replaced(storage, folder, library_id)
+            raise error if isinstance(error, StorageError) else damaged(folder, part.path) from None
+
+
+def _spread_table(run: Run, folder: str, record: LibraryRecord, table: str) -> "RDD[Any]":
+    """Tables that have the same groups are split into the same partitions."""
     parts = record.tables[table]
-    library_id = record.id
-
-    def read(storage: FileSystem, plan: list[tuple[Part, range]]) -> Iterator[Sources]:
-        for part, rows in plan:
-            try:
-                yield from read_groups(storage, f"{folder}/{part.path}", rows, f"{library_id}/{table}")
-            except (DamagedPartError, StorageError) as error:
-                _refuse_if_replaced(storage, folder, library_id)
-                raise error if isinstance(error, StorageError) else damaged(folder, part.path) from None
-
     n_groups = sum(part.n_groups for part in parts)
     n_bytes = max(sum(part.size for part in of_table) for of_table in record.tables.values())
     wanted = partition_count(run.spark.sparkContext, run.partitions, n_bytes, _PARTITION_BYTES)
     shares = np.array_split(np.arange(n_groups), min(wanted, n_groups))
     plans = [list(ranges_in_parts(parts, range(share[0], share[-1] + 1))) for share in shares]
-    return read_on_executors(run.spark, plans, len(plans), read, [folder])
+    return read_on_executors(
+        run.spark, plans, len(plans), partial(_read_rows, folder, record.id, table), [folder]
+    )
+
+
+def _whole_table(folder: str, record: LibraryRecord, table: str) -> SavedParts:
+    parts = record.tables[table]
+    plan = [(part, range(part.n_groups)) for part in parts]
+    read = partial(_read_rows, folder, record.id, table, plan=plan)
+    return SavedParts(folder, sum(part.unpacked_size for part in parts), read)
 
 
 def read_library(run: Run, folder: str) -> FittedLibrary:
@@ -172,11 +198,11 @@ def read_library(run: Run, folder: str) -> FittedLibrary:
         raise damaged(folder, MATCHER_FILE)
     stored = objects_from_bytes(content, f"{folder}/{MATCHER_FILE}")
 
-    table = partial(_read_table, run, folder, record)
-    # Unless they are matched as they are, the templates themselves are read too seldom to be worth a copy.
-    are_matched = stored["matcher"].main.views[0].description.is_plain
+    matcher = stored["matcher"]
+    table = partial(_spread_table, run, folder, record)
+    whole = partial(_whole_table, folder, record)
     library = SparkLibrary.from_groups(
-        run.keep(table("templates")) if are_matched else table("templates"),
+        table("templates"),
         table("names").map(lambda group: group.templates),
         frame=np.array(record.frame),
         shape=tuple(record.shape),
@@ -184,11 +210,19 @@ def read_library(run: Run, folder: str) -> FittedLibrary:
         n_sources=record.n_sources,
         has_gaps=record.has_gaps,
     )
-    for name, description in _view_tables(stored["matcher"]).items():
-        library.remember(description, run.keep(table(name)))
+    for route in matcher.routes:
+        for view in route.views:
+            if view.description.is_plain:
+                library.saved_parts[view.description, False] = whole("templates")
+    for name, description in _view_tables(matcher).items():
+        library.remember(description, table(name))
+        library.saved_parts[description, False] = whole(name)
+    for name, (description, cells) in _index_tables(matcher).items():
+        library.remember_index(description, cells, table(name))
+        library.saved_parts[description, True] = whole(name)
     return FittedLibrary(
         library,
-        stored["matcher"],
+        matcher,
         stored["form"],
         record.were_resized,
         stored["origin"],

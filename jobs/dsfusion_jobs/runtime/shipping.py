@@ -86,6 +86,21 @@ def _pieces(sizes: list[int]) -> Iterator[list[int]]:
     yield piece
 
 
+class WorkerCache(Generic[T]):
+    """Room for one value in each Python worker, which lasts from task to task."""
+
+    def __init__(self, context: SparkContext) -> None:
+        # A worker keeps a broadcast's value for as long as its tasks use it.
+        self._room: Broadcast[list[T]] = context.broadcast([])
+
+    def get(self, make: Callable[[], T]) -> T:
+        """The value, made now if this worker lacks it."""
+        room = self._room.value
+        if not room:
+            room.append(make())
+        return room[0]
+
+
 class Shipment(Generic[T]):
     """An RDD's items, broadcast in pieces. In a task, ``value`` is what ``assemble`` makes of them all.
 
@@ -96,15 +111,15 @@ class Shipment(Generic[T]):
         context = rdd.context
         self._pieces = [context.broadcast(context.runJob(rdd, list, piece)) for piece in _pieces(sizes)]
         self._assemble = assemble
-        # A worker keeps a broadcast's value for as long as its tasks use it, so this list is the worker's cache.
-        self._assembled: Broadcast[list[T]] = context.broadcast([])
+        self._assembled: WorkerCache[T] = WorkerCache(context)
+
+    def _open(self) -> T:
+        value = self._assemble([item for piece in self._pieces for item in piece.value])
+        for piece in self._pieces:
+            piece.value.clear()
+        return value
 
     @property
     def value(self) -> T:
         """Assembled once in each Python worker."""
-        cache = self._assembled.value
-        if not cache:
-            cache.append(self._assemble([item for piece in self._pieces for item in piece.value]))
-            for piece in self._pieces:
-                piece.value.clear()
-        return cache[0]
+        return self._assembled.get(self._open)

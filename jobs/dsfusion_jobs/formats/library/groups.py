@@ -1,22 +1,30 @@
-"""The tables of a library. Each row is a group of whole sources, and every table has the groups in one order."""
+"""The tables of a library. Each row is a group of whole sources: plain ``Sources``, or ``IndexedSources``."""
 
 import io
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dsfusion_core.matching.search.indexed import IndexedSources
 from dsfusion_core.matching.sources import Sources
 from dsfusion_jobs.storage.faults import StorageError
 from dsfusion_jobs.storage.files import FileSystem
 
-# Each of these cells is an NPY file, which holds one field of ``Sources``.
-_ARRAY_COLUMNS = ("templates", "classes", "starts", "names")
-GROUPS = pa.schema([*((name, pa.binary()) for name in _ARRAY_COLUMNS), ("checksum", pa.int64())])
+Group = Sources | IndexedSources
+
+
+def _array_columns(kind: type[Group]) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
+def schema_of(kind: type[Group]) -> pa.Schema:
+    """An NPY file for each field, and a checksum."""
+    return pa.schema([*((name, pa.binary()) for name in _array_columns(kind)), ("checksum", pa.int64())])
 
 
 class DamagedPartError(Exception):
@@ -25,11 +33,12 @@ class DamagedPartError(Exception):
 
 @dataclass(frozen=True)
 class Part:
-    """A file of a table: its path inside the library, its size in bytes, and how many groups it holds."""
+    """A file of a table: its path inside the library, its bytes, its groups, and their bytes when unpacked."""
 
     path: str
     size: int
     n_groups: int
+    unpacked_size: int
 
 
 def _checksum(cells: list[Any], table_id: str) -> int:
@@ -46,16 +55,20 @@ def _as_npy(array: np.ndarray) -> bytes:
     return content.getvalue()
 
 
-def group_as_row(group: Sources, table_id: str) -> pa.Table:
+def group_as_row(group: Group, table_id: str) -> pa.Table:
     """A table of one row."""
-    cells = [_as_npy(getattr(group, name)) for name in _ARRAY_COLUMNS]
-    return pa.table([*([cell] for cell in cells), [_checksum(cells, table_id)]], schema=GROUPS)
+    cells = [_as_npy(getattr(group, name)) for name in _array_columns(type(group))]
+    return pa.table(
+        [*([cell] for cell in cells), [_checksum(cells, table_id)]], schema=schema_of(type(group))
+    )
 
 
-def count_groups(storage: FileSystem, path: str) -> int:
-    """From the file's footer."""
-    with storage.open(path) as stream:
-        return pq.ParquetFile(stream).metadata.num_rows
+def describe_part(storage: FileSystem, folder: str, path: str, size: int) -> Part:
+    """From the footer of a file inside the library's folder."""
+    with storage.open(f"{folder}/{path}") as stream:
+        footer = pq.ParquetFile(stream).metadata
+    unpacked_size = sum(footer.row_group(number).total_byte_size for number in range(footer.num_row_groups))
+    return Part(path, size, footer.num_rows, unpacked_size)
 
 
 def _rows(storage: FileSystem, path: str, wanted: range) -> Iterator[dict[str, Any]]:
@@ -69,18 +82,20 @@ def _rows(storage: FileSystem, path: str, wanted: range) -> Iterator[dict[str, A
             if rows:
                 table = file.read_row_group(number, use_threads=False)
                 for row in rows:
-                    yield {name: table[name][row - start].as_py() for name in GROUPS.names}
+                    yield {name: table[name][row - start].as_py() for name in table.column_names}
 
 
-def read_groups(storage: FileSystem, path: str, wanted: range, table_id: str) -> Iterator[Sources]:
+def read_groups(
+    storage: FileSystem, path: str, wanted: range, table_id: str, kind: type[Group] = Sources
+) -> Iterator[Group]:
     """Those rows of one file, each checked before it is opened."""
     n_whole = 0
     try:
         for row in _rows(storage, path, wanted):
-            cells = [row[name] for name in _ARRAY_COLUMNS]
+            cells = [row[name] for name in _array_columns(kind)]
             if None in cells or row["checksum"] != _checksum(cells, table_id):
                 break
-            yield Sources(*(np.load(io.BytesIO(cell), allow_pickle=False) for cell in cells))
+            yield kind(*(np.load(io.BytesIO(cell), allow_pickle=False) for cell in cells))
             n_whole += 1
     except StorageError:
         raise
