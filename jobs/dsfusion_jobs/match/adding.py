@@ -168,7 +168,7 @@ def _grown(run: Run, old: SparkLibrary, addition: _Addition, shape: tuple[int, .
     censuses = groups.map(lambda group: (len(group), bool(np.isnan(group.templates.min())))).collect()
     return SparkLibrary.from_groups(
         groups,
-        addition.regroup(named_groups(old), addition.names).map(lambda group: group.templates),
+        addition.regroup(named_groups(old), addition.names),
         frame=addition.regroup.frame,
         shape=shape,
         n_templates=old.n_templates + addition.n_templates,

@@ -164,7 +164,8 @@ class SparkLibrary(Library):
         gathered = self._gathered(blocks, censuses, n_partitions)
         self.groups = on_disk(gathered.map(partial(_as_sources, frame=self.frame)))
         self.template_names = gathered.map(_own_names)
-        self.n_sources = self.groups.map(len).sum()
+        self._source_names = on_disk(self.groups.map(lambda group: group.names))
+        self.n_sources = self._source_names.map(len).sum()
         self.saved_parts: dict[tuple[Description, bool], SavedParts] = {}
         self._described: dict[Description, RDD[Sources]] = {}
         self._indexed: dict[Description, tuple[np.ndarray, RDD[IndexedSources]]] = {}
@@ -173,7 +174,7 @@ class SparkLibrary(Library):
     def from_groups(
         cls,
         groups: "RDD[Sources]",
-        template_names: "RDD[np.ndarray]",
+        named_groups: "RDD[Sources]",
         *,
         frame: np.ndarray,
         shape: tuple[int, ...],
@@ -181,10 +182,14 @@ class SparkLibrary(Library):
         n_sources: int,
         has_gaps: bool,
     ) -> Self:
-        """A library of sources that are grouped and counted already. It runs no Spark job."""
+        """A library of sources that are grouped and counted already. It runs no Spark job.
+
+        ``named_groups`` are the same groups, with each template's name in its place.
+        """
         library = cls.__new__(cls)
         library.groups = groups
-        library.template_names = template_names
+        library.template_names = named_groups.map(lambda group: group.templates)
+        library._source_names = named_groups.map(lambda group: group.names)
         library.frame = frame
         library.shape = shape
         library.n_templates = n_templates
@@ -239,7 +244,7 @@ class SparkLibrary(Library):
         return self._drawn_from(self.described(description), count, seed)
 
     def _drawn_from(self, groups: "RDD[Sources]", count: int, seed: int) -> Sources:
-        orders = groups.flatMap(lambda group: draw_order(group.names, seed).tolist())
+        orders = self._source_names.flatMap(lambda names: draw_order(names, seed).tolist())
         last_drawn = orders.takeOrdered(count)[-1]
 
         def drawn(group: Sources) -> Iterator[_LooseTemplates]:
@@ -280,6 +285,7 @@ class SparkLibrary(Library):
     def release(self) -> None:
         """Free the executors' copies."""
         self.groups.unpersist()
+        self._source_names.unpersist()
         for described in self._described.values():
             described.unpersist()
         for _, indexed in self._indexed.values():

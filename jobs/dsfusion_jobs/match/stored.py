@@ -203,7 +203,7 @@ def read_library(run: Run, folder: str) -> FittedLibrary:
     whole = partial(_whole_table, folder, record)
     library = SparkLibrary.from_groups(
         table("templates"),
-        table("names").map(lambda group: group.templates),
+        table("names"),
         frame=np.array(record.frame),
         shape=tuple(record.shape),
         n_templates=record.n_templates,
