@@ -1,6 +1,7 @@
 """Choose descriptions, powers and a gain, and calibrate, by holding sources out. Candidates play no part."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -39,7 +40,7 @@ from dsfusion_core.matching.tuning.held_out import (
     true_classes,
 )
 from dsfusion_core.matching.tuning.images import choose_for_images
-from dsfusion_core.matching.tuning.noisy import fit_noisy_route
+from dsfusion_core.matching.tuning.noisy import NoisyRoute, fit_noisy_route
 from dsfusion_core.matching.tuning.pruning import tune_on_library
 from dsfusion_core.matching.tuning.rivals import UNTUNED_POWER, best_of
 from dsfusion_core.matching.tuning.series import choose_for_series
@@ -175,13 +176,13 @@ def _damaged_examples(
     return examples
 
 
-def _has_edges_of_clean_templates(design: Design, folds: list[Split]) -> bool:
+def _noisy_route(drawn: Sample, design: Design, seed: int) -> NoisyRoute | None:
+    """Only the edges of clean templates need one."""
     main = design.views[0].learner
-    return (
-        not design.takes_series
-        and main.name in ("shape", "edges")
-        and not is_denoised(folds[0].fit(main).description)
-    )
+    has_edges = not design.takes_series and main.name in ("shape", "edges")
+    if not has_edges or is_denoised(drawn.folds[0].fit(main).description):
+        return None
+    return fit_noisy_route(drawn.sources, drawn.folds, design, seed)
 
 
 def fit_matcher(library: Library, method: str, seed: int, asked: Invariance = _NOTHING_ASKED) -> Matcher:
@@ -218,17 +219,15 @@ def calibrate_design(drawn: Sample, design: Design, method: str, seed: int) -> M
             route = replace(route, gain=_UNTUNED_GAIN, discount=Discount.untested())
         return replace(matcher, routes=(route,))
 
-    noisy = None
-    if _has_edges_of_clean_templates(design, folds):
-        noisy = fit_noisy_route(sample, folds, design, seed)
-    noise_limit = np.inf if noisy is None else noisy.noise_limit
-
     # Accuracy rises with the number of sources, so a library that is larger than the sample is probed whole.
-    splits = folds
-    if drawn.probe_of_library is not None:
-        splits = [drawn.probe_of_library]
-        if method == "auto":
+    # That is work for the executors, and the noisy route is learned from the sample meanwhile.
+    splits = folds if drawn.probe_of_library is None else [drawn.probe_of_library]
+    with ThreadPoolExecutor(1) as thread:
+        learning = thread.submit(_noisy_route, drawn, design, seed)
+        if drawn.probe_of_library is not None and method == "auto":
             design = tune_on_library(design, drawn.probe_of_library, seed)
+        noisy = learning.result()
+    noise_limit = np.inf if noisy is None else noisy.noise_limit
 
     # Calibrate on the probes, whole and damaged.
     probes = Probes(np.concatenate([split.probes for split in splits]), true_classes(splits))
