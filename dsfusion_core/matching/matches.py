@@ -159,7 +159,7 @@ def labelled_clues(matches: Matches, truth: np.ndarray) -> LabelledClues:
     positions = {label: position for position, label in enumerate(matches.frame.tolist())}
     classes = np.array([positions.get(label, NOT_IN_FRAME) for label in truth.tolist()])
     examples = LabelledClues(matches._clues(), classes, is_damaged=np.zeros(len(classes), bool))
-    return examples.take(matches.choice != NO_CHOICE)
+    return examples.take(matches.choice != NO_CHOICE).narrowed()
 
 
 def nearest_labels(matches: Matches) -> np.ndarray:

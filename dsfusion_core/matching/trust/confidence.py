@@ -144,14 +144,20 @@ def _fit_right(
     # A tie is a toss-up. An imagined one keeps a narrow lead doubtful where no example went wrong.
     whole = examples.clues.take(~examples.is_damaged)
     tie = np.median(_features(whole, usual, poor_fit_from, is_tie=True), axis=0)
+
+    # Each class may be more or less reliable than the rest, unless there are too many to learn that.
     chosen = examples.clues.chosen
+    n_classes = examples.clues.log_support.shape[1]
+    if examples.is_narrowed:
+        chosen = np.zeros_like(chosen)
+        n_classes = 1
     n_others = features.shape[1] - len(_MAIN_BOUNDS)
     return Logistic.fit(
         np.vstack([features, tie]),
         bounds=[*_MAIN_BOUNDS] + [FREE] * n_others,
         penalties=[_MAIN_PENALTY] * len(_MAIN_BOUNDS) + [appearance_penalty] * n_others,
         classes=np.append(chosen, chosen[0]),
-        n_classes=examples.clues.log_support.shape[1],
+        n_classes=n_classes,
         targets=np.append(targets, 0.5),
         weights=np.append(weights, _IMAGINED_TIES),
     )

@@ -9,6 +9,10 @@ from dsfusion_core.matching.trust.appearance import Appearance
 
 NOT_IN_FRAME = -1
 
+# In a frame of more classes than this, an example keeps only a few of them. The others are too far behind to teach.
+_NARROWED_FROM = 700
+_CLASSES_KEPT = 64
+
 _LEAST_DISTANCE = 0.002  # added to a distance, so that an exact copy of a template has a finite logarithm
 
 
@@ -61,11 +65,15 @@ class Clues:
 
 @dataclass(frozen=True, eq=False)
 class LabelledClues:
-    """Clues, the true class of each match (or NOT_IN_FRAME), and whether it was of a damaged copy."""
+    """Clues, the true class of each match (or NOT_IN_FRAME), and whether it was of a damaged copy.
+
+    Where ``is_narrowed``, each example has its own few classes, so a column is no one class.
+    """
 
     clues: Clues
     truth: np.ndarray
     is_damaged: np.ndarray
+    is_narrowed: bool = False
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
@@ -76,11 +84,30 @@ class LabelledClues:
             Appearance.join([part.clues.appearance for part in parts]),
         )
         truth = np.concatenate([part.truth for part in parts])
-        return cls(clues, truth, np.concatenate([part.is_damaged for part in parts]))
+        return cls(clues, truth, np.concatenate([part.is_damaged for part in parts]), parts[0].is_narrowed)
 
     def take(self, rows: np.ndarray) -> Self:
         """Those examples alone."""
-        return type(self)(self.clues.take(rows), self.truth[rows], self.is_damaged[rows])
+        return type(self)(self.clues.take(rows), self.truth[rows], self.is_damaged[rows], self.is_narrowed)
+
+    def narrowed(self) -> Self:
+        """In a large frame, with only each example's true class, its nearest, and those with most support."""
+        log_support = self.clues.log_support
+        correlations = self.clues.correlations
+        if log_support.shape[1] < _NARROWED_FROM:
+            return self
+        rows = np.arange(len(self.truth))
+        is_known = self.truth != NOT_IN_FRAME
+        behind = -log_support
+        behind[rows, correlations.argmax(axis=1)] = -np.inf
+        behind[rows[is_known], self.truth[is_known]] = -np.inf
+        kept = np.sort(np.argpartition(behind, _CLASSES_KEPT, axis=1)[:, :_CLASSES_KEPT], axis=1)
+
+        clues = Clues(
+            log_support[rows[:, None], kept], correlations[rows[:, None], kept], self.clues.appearance
+        )
+        truth = np.where(is_known, np.argmax(kept == self.truth[:, None], axis=1), NOT_IN_FRAME)
+        return type(self)(clues, truth, self.is_damaged, is_narrowed=True)
 
     @property
     def is_right(self) -> np.ndarray:

@@ -62,7 +62,8 @@ class Logistic:
         return cls(coefficients, float(found[n_features] - coefficients @ centre), found[first_offset:])
 
     def __call__(self, features: np.ndarray, classes: np.ndarray) -> np.ndarray:
-        return expit(features @ self.coefficients + self.intercept + self.class_offsets[classes])
+        offsets = self.class_offsets.take(classes, mode="clip")  # a lone offset serves every class
+        return expit(features @ self.coefficients + self.intercept + offsets)
 
 
 def fit_score_weights(scores: list[np.ndarray], truth: np.ndarray) -> np.ndarray:

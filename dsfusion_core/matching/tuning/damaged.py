@@ -53,11 +53,15 @@ def damaged_copies(
     return Probes(np.concatenate(arrays), probes.truth[rows])
 
 
+def _query_slices(split: Split, probes: Probes) -> list[slice]:
+    return even_slices(len(probes.truth), 2 * most_probes(len(split.library.frame)))
+
+
 def match_probes(design: Design, split: Split, probes: Probes) -> Support:
     """Match arrays just as candidates will be, but against the split's library."""
     route = replace(design, checks_sign=False).route(split.fit)  # no probe is a negative
     parts = []
-    for rows in even_slices(len(probes.truth), 2 * most_probes(len(split.library.frame))):
+    for rows in _query_slices(split, probes):
         support, _ = route.fuse(split.library, route.describe(probes.arrays[rows]), split.without)
         parts.append(support)
     return Support.join(parts)
@@ -67,4 +71,13 @@ def as_examples(design: Design, probes: Probes, support: Support, is_damaged: bo
     """Probes that matched nothing say nothing of trust, and are left out."""
     clues = Clues(support.log_support, support.correlations, design.measure_appearance(probes.arrays))
     examples = LabelledClues(clues, probes.truth, np.full(len(probes.truth), is_damaged))
-    return examples.take(support.weights.max(axis=1) > 0)
+    return examples.take(support.weights.max(axis=1) > 0).narrowed()
+
+
+def matched_examples(design: Design, split: Split, probes: Probes, is_damaged: bool) -> list[LabelledClues]:
+    """Match the probes and make examples of them, a part at a time, so that a large frame takes little memory."""
+    examples = []
+    for rows in _query_slices(split, probes):
+        part = Probes(probes.arrays[rows], probes.truth[rows])
+        examples.append(as_examples(design, part, match_probes(design, split, part), is_damaged))
+    return examples

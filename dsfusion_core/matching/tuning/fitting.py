@@ -29,6 +29,7 @@ from dsfusion_core.matching.tuning.damaged import (
     copies_for,
     damaged_copies,
     match_probes,
+    matched_examples,
 )
 from dsfusion_core.matching.tuning.design import ChosenView, Design
 from dsfusion_core.matching.tuning.held_out import (
@@ -171,8 +172,7 @@ def _damaged_examples(
         if noise_limit < np.inf:
             on_route = image_noise(copies.arrays) <= noise_limit
             copies = Probes(copies.arrays[on_route], copies.truth[on_route])
-        if len(copies.truth):
-            examples.append(as_examples(design, copies, match_probes(design, split, copies), is_damaged=True))
+        examples += matched_examples(design, split, copies, is_damaged=True)
     return examples
 
 
@@ -234,7 +234,13 @@ def calibrate_design(drawn: Sample, design: Design, method: str, seed: int) -> M
     support = Support.join(
         [match_probes(design, split, Probes(split.probes, split.truth)) for split in splits]
     )
-    whole = as_examples(design, probes, support, is_damaged=False)
+    parts = [as_examples(design, probes, support, is_damaged=False)]
+    for split in splits:
+        parts += matched_examples(
+            design, split, Probes(split.spare_probes, split.spare_truth), is_damaged=False
+        )
+    whole = LabelledClues.join(parts)
+    splits = [split.with_spare_probes() for split in splits]
     examples = LabelledClues.join([whole, *_damaged_examples(design, splits, noise_limit, seed)])
     route = replace(
         design.route(fit_to_sample), calibration=Calibration.fit(examples, allows_new=method == "auto")
@@ -243,7 +249,7 @@ def calibrate_design(drawn: Sample, design: Design, method: str, seed: int) -> M
         discount = Discount.untested() if route.calibration is None else Discount.fit(whole.clues)
         route = replace(route, gain=_best_gain(support, probes.truth), discount=discount)
     matcher = replace(
-        matcher, routes=(route,), held_out_accuracy=int(whole.is_right.sum()) / len(probes.truth)
+        matcher, routes=(route,), held_out_accuracy=int(whole.is_right.sum()) / len(true_classes(splits))
     )
     if noisy is None or route.calibration is None:
         return matcher

@@ -1,6 +1,6 @@
 """Sources that are held out, and how their templates, the probes, fare against the others."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -47,12 +47,16 @@ class Split:
         ``without`` names the probes' sources in a larger one.
     probes, truth : ndarray
         The held-out templates, and their classes.
+    spare_probes, spare_truth : ndarray
+        More of them, in a frame so large that one query holds too few to calibrate on.
     """
 
     library: Library
     training: np.ndarray
     probes: np.ndarray
     truth: np.ndarray
+    spare_probes: np.ndarray
+    spare_truth: np.ndarray
     without: np.ndarray | None = None
     _fitted: dict[Learner, FittedDescription] = field(default_factory=dict)
 
@@ -67,8 +71,23 @@ class Split:
     ) -> Self:
         """With a bounded sample of the held-out templates, among those whose class ``has_template``."""
         usable = np.flatnonzero(has_template[held_out.classes])
-        rows = np.sort(np.random.default_rng(0).permutation(usable)[: most_probes(len(library.frame))])
-        return cls(library, training, held_out.templates[rows], held_out.classes[rows], without)
+        drawn = np.random.default_rng(0).permutation(usable)[:PROBES]
+        rows, spare = map(np.sort, np.split(drawn, [most_probes(len(library.frame))]))
+        templates = held_out.templates
+        classes = held_out.classes
+        return cls(
+            library, training, templates[rows], classes[rows], templates[spare], classes[spare], without
+        )
+
+    def with_spare_probes(self) -> Self:
+        """With all its probes as one set, which may be too many for one query."""
+        return replace(
+            self,
+            probes=np.concatenate([self.probes, self.spare_probes]),
+            truth=np.concatenate([self.truth, self.spare_truth]),
+            spare_probes=self.spare_probes[:0],
+            spare_truth=self.spare_truth[:0],
+        )
 
     def fit(self, learner: Learner) -> FittedDescription:
         """Learn a description from the training sources, once."""

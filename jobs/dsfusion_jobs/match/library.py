@@ -36,6 +36,8 @@ _PARTITION_BYTES = 24 << 20  # a task holds its partition whole while it groups 
 _GROUP_TEMPLATES = 1020
 _LARGE_GROUP_TEMPLATES = 4080
 _LARGE_LIBRARY_FROM = 200_000
+_PARTITIONS_PER_INDEXED_PART = 4  # every part chooses each candidate's cells anew, so fewer are faster
+_LARGE_STATE_VALUES = 1 << 18  # classes times candidates; tasks that each send more are joined, to send fewer
 _GROUP_VALUES = 1 << 22
 _VALUES_COLLECTED_AT_ONCE = 1 << 24  # a larger sample passes through the driver's heap a partition at a time
 
@@ -268,10 +270,14 @@ class SparkLibrary(Library):
         return self._described[description]
 
     def indexed(self, description: Description, cells: Cells) -> "RDD[IndexedSources]":
-        """The described sources sorted into those cells, in one part for each partition."""
+        """The described sources sorted into those cells, in one part for every few partitions."""
         means, indexed = self._indexed.get(description, (None, None))
         if indexed is None or means is not cells.means:
-            indexed = on_disk(map_capped(self.described(description), partial(_indexed, cells)))
+            described = self.described(description)
+            n_parts = partition_count(
+                described.context, None, described.getNumPartitions(), _PARTITIONS_PER_INDEXED_PART
+            )
+            indexed = on_disk(map_capped(described.coalesce(n_parts), partial(_indexed, cells)))
             self._indexed[description] = (cells.means, indexed)
         return indexed
 
@@ -280,7 +286,10 @@ class SparkLibrary(Library):
         return self.described(description) if cells is None else self.indexed(description, cells)
 
     def fuse(self, description: Description, query: Query) -> list[EvidenceSums]:
-        return fuse_sources(self.parts(description, query.cells), query)
+        parts = self.parts(description, query.cells)
+        if query.n_classes * len(query.candidates) > _LARGE_STATE_VALUES:
+            parts = parts.coalesce(parts.context.defaultParallelism)
+        return fuse_sources(parts, query)
 
     def release(self) -> None:
         """Free the executors' copies."""
