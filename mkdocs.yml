@@ -40,6 +40,8 @@ nav:
       - tables.md
       - match.md
       - match-tables.md
+      - library.md
+      - match-scale.md
       - combine.md
       - qrs.md
       - simulate.md

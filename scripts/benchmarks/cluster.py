@@ -69,6 +69,25 @@ def million() -> None:
         print(f"throughput at a million: {rates[1] / rates[0]:.0%}")
 
 
+def _task_spans(folder: Path) -> dict[int, list[tuple[float, float]]]:
+    """When each stage's tasks began and ended, in seconds. The first stage only checks the executors."""
+    stages = defaultdict(list)
+    for event in map(json.loads, next(folder.glob("local-*")).read_text().splitlines()):
+        if event["Event"] == "SparkListenerTaskEnd" and event["Stage ID"] > 0:
+            task = event["Task Info"]
+            stages[event["Stage ID"]].append((task["Launch Time"] / 1000, task["Finish Time"] / 1000))
+    return stages
+
+
+def driver_alone_s(folder: Path) -> float:
+    """The time of a run in which no task ran, from its folder in DSFUSION_EVENTS."""
+    busy = reached = 0.0
+    for start, stop in sorted(span for spans in _task_spans(folder).values() for span in spans):
+        busy += max(stop - max(start, reached), 0)
+        reached = max(reached, stop)
+    return json.loads((folder / "run.json").read_text())["timings"]["work_s"] - busy
+
+
 def projection() -> None:
     """From the event logs in DSFUSION_EVENTS, which ``measure_job`` writes there when that is set.
 
@@ -76,18 +95,12 @@ def projection() -> None:
     they are and, as a bound, cut evenly.
     """
     for folder in sorted(Path(os.environ["DSFUSION_EVENTS"]).iterdir()):
-        record, stages, spans = json.loads((folder / "run.json").read_text()), defaultdict(list), []
-        for event in map(json.loads, next(folder.glob("local-*")).read_text().splitlines()):
-            if (
-                event["Event"] == "SparkListenerTaskEnd" and event["Stage ID"] > 0
-            ):  # the first checks the executors
-                spans.append(
-                    (event["Task Info"]["Launch Time"] / 1000, event["Task Info"]["Finish Time"] / 1000)
-                )
-                stages[event["Stage ID"]].append(spans[-1][1] - spans[-1][0])
-        busy = reached = dealt = 0.0
-        for start, stop in sorted(spans):
-            busy, reached = busy + max(stop - max(start, reached), 0), max(reached, stop)
+        record = json.loads((folder / "run.json").read_text())
+        stages = {
+            stage: [stop - start for start, stop in spans] for stage, spans in _task_spans(folder).items()
+        }
+        alone = driver_alone_s(folder)
+        dealt = 0.0
         for tasks in stages.values():
             slots = [0.0] * 100
             for seconds in sorted(tasks, reverse=True):
@@ -95,8 +108,8 @@ def projection() -> None:
             dealt += max(slots)
         whole, total = record["timings"]["work_s"], sum(map(sum, stages.values()))
         print(
-            f"{folder.name}: {whole:.0f} s; driver alone {whole - busy:.1f} s; {len(spans)} tasks of {total:.0f} s; "
-            f"on 100 executors {whole - busy + dealt:.0f} s as cut, {whole - busy + total / 100:.0f} s at "
+            f"{folder.name}: {whole:.0f} s; driver alone {alone:.1f} s; tasks of {total:.0f} s; "
+            f"on 100 executors {alone + dealt:.0f} s as cut, {alone + total / 100:.0f} s at "
             f"best; {record['headline'][:70]}"
         )
 

@@ -64,7 +64,9 @@ def test_stored_libraries_open(dsfusion, name):
     found = dsfusion("match", library=STORED / name, candidates=STORED / f"{name}-candidates.npz")
     expected = np.load(STORED / f"{name}-candidates.npz")
     assert found.table("matches").label.tolist() == expected["labels"].tolist()
-    assert found.table("matches").confidence.notna().all()
+    answers = json.loads((STORED / "answers.json").read_text())[name]
+    for column in ("belief", "confidence"):
+        np.testing.assert_allclose(found.table("matches")[column], answers[column], atol=1e-3)
 
 
 def test_a_grown_folder_adds_only_its_new_files(dsfusion, tmp_path, mounted, candidates):
@@ -160,7 +162,8 @@ def cut(path):
 
 def flip(path):
     content = bytearray(path.read_bytes())
-    content[len(content) // 3] ^= 1
+    for position in range(100, len(content) // 2, 500):  # some bytes are statistics that nothing reads
+        content[position] ^= 1
     path.write_bytes(content)
 
 

@@ -189,7 +189,7 @@ class Cells:
 
     def take_nearest(self, scores: np.ndarray) -> np.ndarray:
         """(n_candidates, n_chosen): the cells to search, filled up with NO_CELL. Their scores are set to 0."""
-        chosen = np.full((len(scores), self.width + self.width // 2), NO_CELL, np.int32)
+        chosen = np.full((len(scores), self.width + math.ceil(self.width / 2)), NO_CELL, np.int32)
         _choose(scores, self.classes, self.class_starts, self.width, chosen)
         return chosen
 

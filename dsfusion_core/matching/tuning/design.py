@@ -53,6 +53,11 @@ class Design:
     takes_series: bool = False
     most_copied_values: int = 1 << 23
 
+    @property
+    def is_pruned(self) -> bool:
+        """Whether any view is searched by an index."""
+        return any(view.cells is not None for view in self.views)
+
     def route(self, fit: Callable[[Learner], FittedDescription]) -> Route:
         """An uncalibrated route, with descriptions as ``fit`` learns them."""
         fitted = [fit(chosen.learner) for chosen in self.views]

@@ -1,9 +1,10 @@
 """Choose descriptions, powers and a gain, and calibrate, by holding sources out. Candidates play no part."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -15,7 +16,7 @@ from dsfusion_core.matching.descriptions.base import FittedDescription, Learner
 from dsfusion_core.matching.descriptions.in_place import is_denoised, linear_learners, plain_learner
 from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.library import Library
-from dsfusion_core.matching.matcher import Matcher
+from dsfusion_core.matching.matcher import Matcher, Route
 from dsfusion_core.matching.series.preparation import check_series, looks_like_series
 from dsfusion_core.matching.shapes import could_be_series, is_image, is_picture
 from dsfusion_core.matching.sources import Sources
@@ -42,7 +43,7 @@ from dsfusion_core.matching.tuning.held_out import (
 )
 from dsfusion_core.matching.tuning.images import choose_for_images
 from dsfusion_core.matching.tuning.noisy import NoisyRoute, fit_noisy_route
-from dsfusion_core.matching.tuning.pruning import tune_on_library
+from dsfusion_core.matching.tuning.pruning import tune_on_library, wide_enough
 from dsfusion_core.matching.tuning.rivals import UNTUNED_POWER, best_of
 from dsfusion_core.matching.tuning.series import choose_for_series
 from dsfusion_core.matching.views import Support
@@ -185,6 +186,35 @@ def _noisy_route(drawn: Sample, design: Design, seed: int) -> NoisyRoute | None:
     return fit_noisy_route(drawn.sources, drawn.folds, design, seed)
 
 
+def _calibrated_route(
+    splits: list[Split],
+    fit: Callable[[Learner], FittedDescription],
+    noise_limit: float,
+    method: str,
+    seed: int,
+    design: Design,
+) -> tuple[Route, float]:
+    """The main route, calibrated on the probes, whole and damaged; and the share of whole ones that were right."""
+    probes = Probes(np.concatenate([split.probes for split in splits]), true_classes(splits))
+    support = Support.join(
+        [match_probes(design, split, Probes(split.probes, split.truth)) for split in splits]
+    )
+    parts = [as_examples(design, probes, support, is_damaged=False)]
+    for split in splits:
+        parts += matched_examples(
+            design, split, Probes(split.spare_probes, split.spare_truth), is_damaged=False
+        )
+    whole = LabelledClues.join(parts)
+
+    splits = [split.with_spare_probes() for split in splits]
+    examples = LabelledClues.join([whole, *_damaged_examples(design, splits, noise_limit, seed)])
+    route = replace(design.route(fit), calibration=Calibration.fit(examples, allows_new=method == "auto"))
+    if method == "auto":
+        discount = Discount.untested() if route.calibration is None else Discount.fit(whole.clues)
+        route = replace(route, gain=_best_gain(support, probes.truth), discount=discount)
+    return route, int(whole.is_right.sum()) / len(true_classes(splits))
+
+
 def fit_matcher(library: Library, method: str, seed: int, asked: Invariance = _NOTHING_ASKED) -> Matcher:
     """Tune and calibrate the method "auto" or "paper" on a library. ``asked`` overrules what "auto" decides."""
     check_choice("method", method, METHODS)
@@ -229,36 +259,22 @@ def calibrate_design(drawn: Sample, design: Design, method: str, seed: int) -> M
         noisy = learning.result()
     noise_limit = np.inf if noisy is None else noisy.noise_limit
 
-    # Calibrate on the probes, whole and damaged.
-    probes = Probes(np.concatenate([split.probes for split in splits]), true_classes(splits))
-    support = Support.join(
-        [match_probes(design, split, Probes(split.probes, split.truth)) for split in splits]
-    )
-    parts = [as_examples(design, probes, support, is_damaged=False)]
-    for split in splits:
-        parts += matched_examples(
-            design, split, Probes(split.spare_probes, split.spare_truth), is_damaged=False
-        )
-    whole = LabelledClues.join(parts)
-    splits = [split.with_spare_probes() for split in splits]
-    examples = LabelledClues.join([whole, *_damaged_examples(design, splits, noise_limit, seed)])
-    route = replace(
-        design.route(fit_to_sample), calibration=Calibration.fit(examples, allows_new=method == "auto")
-    )
-    if method == "auto":
-        discount = Discount.untested() if route.calibration is None else Discount.fit(whole.clues)
-        route = replace(route, gain=_best_gain(support, probes.truth), discount=discount)
-    matcher = replace(
-        matcher, routes=(route,), held_out_accuracy=int(whole.is_right.sum()) / len(true_classes(splits))
-    )
-    if noisy is None or route.calibration is None:
+    # Only a calibrated route can show whether its search is wide enough. A wider one is calibrated again.
+    calibrated = partial(_calibrated_route, splits, fit_to_sample, noise_limit, method, seed)
+    route, accuracy = calibrated(design)
+    if drawn.probe_of_library is not None and route.calibration is not None:
+        wider = wide_enough(design, drawn.probe_of_library, route.calibration.confidence, seed)
+        if wider is not design:
+            route, accuracy = calibrated(wider)
+    matcher = replace(matcher, routes=(route,), held_out_accuracy=accuracy)
+    if noisy is None or route.calibration is None or route.discount is None:
         return matcher
 
     # Whatever takes the noisy route is far from every whole template.
     second = replace(
         noisy.design.route(fit_to_sample),
         gain=_best_gain(noisy.support, noisy.truth),
-        discount=replace(discount, half_distance=-np.inf),
+        discount=replace(route.discount, half_distance=-np.inf),
         calibration=noisy.calibration,
     )
     return replace(matcher, routes=(route, second), noise_limit=noise_limit)
