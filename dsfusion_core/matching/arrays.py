@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from dsfusion_core.foundation.errors import InputError, check_between
 from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.library import MemoryLibrary, check_frame
+from dsfusion_core.matching.matcher import Matcher
 from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS, Matches, labelled_clues
 from dsfusion_core.matching.series.preparation import check_series
 from dsfusion_core.matching.shapes import could_be_series
@@ -95,6 +96,48 @@ def _check_like_templates(
     return stack
 
 
+def fit_templates(
+    templates: ArrayLike,
+    labels: ArrayLike,
+    sources: ArrayLike | None,
+    method: str,
+    seed: int,
+    invariance: Invariance,
+    calibration: tuple[ArrayLike, ArrayLike] | None,
+) -> tuple[MemoryLibrary, Matcher]:
+    """The first half of ``match_arrays``: check the templates, and fit a matcher to them."""
+    templates = _check_templates(templates, method)
+    labels = _check_one_each(labels, "labels", len(templates))
+    frame, classes = np.unique(labels, return_inverse=True)
+    check_frame(frame, templates.shape[1:])
+
+    # Arrange the templates as sources.
+    if sources is None:
+        source_names = rank_within(classes)
+    else:
+        source_names = _check_one_each(sources, "sources", len(templates))
+    library = MemoryLibrary(Sources.group(templates, classes, source_names, frame), frame)
+
+    # Tune and calibrate on the templates. A calibration set then replaces that calibration.
+    matcher = fit_matcher(library, method, seed, invariance)
+    if calibration is not None:
+        arrays = _check_like_templates(
+            library.shape, calibration[0], "calibration arrays", matcher.takes_series
+        )
+        truth = _check_one_each(calibration[1], "calibration labels", len(arrays))
+        matched = matcher.match(library, matcher.describe(arrays))
+        matcher = matcher.calibrated([labelled_clues(matched, truth)])
+    return library, matcher
+
+
+def match_candidates(
+    library: MemoryLibrary, matcher: Matcher, candidates: ArrayLike, false_alarms: float
+) -> Matches:
+    """The second half of ``match_arrays``: check the candidates, and match them."""
+    candidates = _check_like_templates(library.shape, candidates, "candidates", matcher.takes_series)
+    return matcher.match(library, matcher.describe(candidates), false_alarms)
+
+
 def match_arrays(
     templates: ArrayLike,
     labels: ArrayLike,
@@ -112,6 +155,7 @@ def match_arrays(
 
     A source holds at most one template of each class: one font, one writer, one sensor. Each source's
     correlations with a candidate become a mass vector, and the vectors of all sources are fused.
+    It tunes on every call. To tune once, use ``dsfusion_core.learning.TemplateClassifier``.
 
     Parameters
     ----------
@@ -164,27 +208,5 @@ def match_arrays(
     """
     check_between("false_alarms", false_alarms, 0, 1)
     invariance = Invariance.of(matters, ignore)
-    templates = _check_templates(templates, method)
-    labels = _check_one_each(labels, "labels", len(templates))
-    frame, classes = np.unique(labels, return_inverse=True)
-    check_frame(frame, templates.shape[1:])
-
-    # Arrange the templates as sources.
-    if sources is None:
-        source_names = rank_within(classes)
-    else:
-        source_names = _check_one_each(sources, "sources", len(templates))
-    library = MemoryLibrary(Sources.group(templates, classes, source_names, frame), frame)
-
-    # Tune and calibrate on the templates. A calibration set then replaces that calibration.
-    matcher = fit_matcher(library, method, seed, invariance)
-    candidates = _check_like_templates(library.shape, candidates, "candidates", matcher.takes_series)
-    if calibration is not None:
-        arrays = _check_like_templates(
-            library.shape, calibration[0], "calibration arrays", matcher.takes_series
-        )
-        truth = _check_one_each(calibration[1], "calibration labels", len(arrays))
-        matched = matcher.match(library, matcher.describe(arrays))
-        matcher = matcher.calibrated([labelled_clues(matched, truth)])
-
-    return matcher.match(library, matcher.describe(candidates), false_alarms)
+    library, matcher = fit_templates(templates, labels, sources, method, seed, invariance, calibration)
+    return match_candidates(library, matcher, candidates, false_alarms)

@@ -1,6 +1,6 @@
 """Accuracy and speed of classify and predict.
 
-Parts: mfeat, arrhythmia, resampling, unseen, baseline, scarce, targets, speed, growth, libraries.
+Parts: mfeat, templates, arrhythmia, resampling, unseen, baseline, scarce, targets, speed, growth, libraries.
 """
 
 import tempfile
@@ -97,6 +97,13 @@ def mfeat() -> None:
             "the best member, by its test rows:",
             metrics[metrics.model.str.contains(":")].iloc[0, :2].tolist(),
         )
+
+
+@session()
+def templates() -> None:
+    classify(
+        "--table", MFEAT, "--header", "--label", "last", "--members", "knn,lda,templates", show=":|fused"
+    )
 
 
 @session()
@@ -334,6 +341,7 @@ if __name__ == "__main__":
             part.__name__: part
             for part in (
                 mfeat,
+                templates,
                 arrhythmia,
                 resampling,
                 unseen,

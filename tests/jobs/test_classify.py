@@ -82,6 +82,15 @@ def test_late_fusion_from_evaluation_to_prediction(dsfusion, table, tmp_path, mo
     assert dsfusion("predict", model=result.out, table=table, baseline=table).refused("committee")
 
 
+def test_the_member_templates_is_saved_and_predicts(dsfusion, table, tmp_path):
+    result = dsfusion("classify", table=table, group="subject", folds=2, members="templates", rules="mean")
+    assert {"eeg:templates", "ecg:templates"} <= set(result.table("metrics").model)
+    new = study(2, seed=1)
+    new.to_parquet(tmp_path / "new.parquet")
+    predictions = dsfusion("predict", model=result.out, table=tmp_path / "new.parquet").table("predictions")
+    assert (predictions.predicted == new.label).mean() > 0.9
+
+
 @pytest.mark.parametrize(
     ("method", "split"),
     [

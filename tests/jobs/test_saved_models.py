@@ -14,8 +14,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import skops.io
+from sklearn.datasets import load_digits
 
 from dsfusion_core import InputError
+from dsfusion_core.learning import TemplateClassifier
 from dsfusion_jobs.formats.models.estimators import estimator_from_bytes, estimator_to_bytes
 from dsfusion_jobs.formats.models.stored import open_model
 
@@ -63,6 +65,17 @@ def test_a_stored_committee_still_adapts(version):
     expected = ANSWERS[version]["adapted committee"]
     assert_answers(adapted, expected)
     assert_answers(estimator_from_bytes(estimator_to_bytes(adapted), 2, "model.skops"), expected)
+
+
+@pytest.mark.parametrize("shape", [(8, 8), (64,)])
+def test_a_template_classifier_answers_the_same_once_saved(shape):
+    x, y = load_digits(return_X_y=True)
+    x = x.reshape(-1, *shape)
+    model = TemplateClassifier(tabular=len(shape) == 1).fit(x[:200], y[:200])
+    content = estimator_to_bytes(model)
+    assert b"dsfusion_core" not in zipfile.ZipFile(io.BytesIO(content)).read("schema.json")
+    opened = estimator_from_bytes(content, 2, "model.skops")
+    np.testing.assert_array_equal(opened.predict_proba(x[200:300]), model.predict_proba(x[200:300]))
 
 
 @pytest.mark.parametrize("format_version", [1, 2])

@@ -59,7 +59,7 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
     Parameters
     ----------
     members : sequence or dict, default ("knn", "lda", "qda", "mlp", "tree", "svm")
-        The classifiers: those names, "forest", or scikit-learn classifiers. A dict names them too.
+        The classifiers: those names, "forest", "templates", or scikit-learn classifiers. A dict names them too.
     views : dict, optional
         Each view's columns, by name, by position or as a slice. By default, the columns whose names have the
         same prefix before ``__`` form a view.

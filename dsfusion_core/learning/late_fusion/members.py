@@ -23,15 +23,16 @@ from dsfusion_core.learning.shared.contract import FittedPart
 from dsfusion_core.learning.shared.folds import classes_in_turn
 from dsfusion_core.learning.shared.resampling import resample
 from dsfusion_core.learning.shared.scoring import LEAST_POWER, fit_softmax, row_weights
+from dsfusion_core.learning.templates.estimator import TemplateClassifier
 
 DEFAULT_MEMBERS = ("knn", "lda", "qda", "mlp", "tree", "svm")
-MEMBERS = (*DEFAULT_MEMBERS, "forest")
+MEMBERS = (*DEFAULT_MEMBERS, "forest", "templates")
 
 MemberKind: TypeAlias = str | BaseEstimator
 """One of ``MEMBERS``, or any scikit-learn classifier."""
 
 # These are chosen by hand.
-_MOST_ROWS = {"svm": 5_000, "knn": 20_000}  # their cost grows faster than the rows
+_MOST_ROWS = {"svm": 5_000, "knn": 20_000, "templates": 20_000}  # their cost grows faster than the rows
 _MLP_ROWS_SEEN = 50_000  # over all epochs
 _PROBABILITY_FLOOR = 0.01  # shared among the classes, so that no logarithm is infinite
 _LONGEST_CAUSE = 160  # characters of an error that a note repeats
@@ -114,6 +115,8 @@ def _built_in(kind: str, n_rows: int, n_features: int, seed: int, balanced: bool
         )
     if kind == "svm":
         return SVC(C=3, class_weight=class_weight)
+    if kind == "templates":
+        return TemplateClassifier(tabular=True, random_state=seed)
     return ExtraTreesClassifier(class_weight=class_weight, random_state=seed)
 
 

@@ -35,6 +35,19 @@ FUSED = "fused"
 RandomStateLike = int | np.random.RandomState | None
 
 
+def seed_of(random_state: RandomStateLike) -> int:
+    """An integer as it is, or else a seed drawn from the generator."""
+    if isinstance(random_state, int):
+        return random_state
+    return check_random_state(random_state).randint(2**31)
+
+
+def check_two_classes(classes: np.ndarray) -> None:
+    """Refuse training rows whose distinct labels are these, if there is only one."""
+    if len(classes) < 2:
+        raise InputError(f"The training rows hold only one class, {str(classes[0])!r}. It takes two.")
+
+
 @dataclass(frozen=True, eq=False)
 class Verdict:
     """A model's answer for some rows."""
@@ -277,10 +290,7 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
         x, labels = validate_data(self, X, y, dtype=np.float64, order="C", ensure_all_finite="allow-nan")
         check_classification_targets(labels)
         self.classes_, codes = np.unique(labels, return_inverse=True)
-        if len(self.classes_) < 2:
-            raise InputError(
-                f"The training rows hold only one class, {str(self.classes_[0])!r}. It takes two."
-            )
+        check_two_classes(self.classes_)
 
         subjects = None
         if groups is not None:
@@ -289,12 +299,7 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
                 raise InputError(
                     f"groups must have one entry for each of the {len(x)} rows; got the shape {subjects.shape}."
                 )
-
-        if isinstance(self.random_state, int):
-            seed = self.random_state
-        else:
-            seed = check_random_state(self.random_state).randint(2**31)
-        return TrainingSet(x, codes, self.classes_, subjects, seed)
+        return TrainingSet(x, codes, self.classes_, subjects, seed_of(self.random_state))
 
     def _check_rows(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self, "notes_")

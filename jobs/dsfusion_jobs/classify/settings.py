@@ -24,6 +24,7 @@ from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings, flag, 
 _BASELINE_SHARE = 0.2  # Li 2015, chapter 4
 _WITHIN_SHARE = 0.5  # chosen by hand
 _SCARCE_PERCENTS = [1.0, 3.0, 5.0, 10.0, 15.0, 20.0]  # as in Li 2015
+_Member = Literal["knn", "lda", "qda", "mlp", "tree", "svm", "forest", "templates"]
 _DEEP_SWITCHES = ("pca", "selection", "pretrain", "dropout", "adaptive")
 _SETTINGS_OF_METHOD = {
     "late-fusion": ("members", "rules"),
@@ -88,10 +89,10 @@ class EvaluationSettings(BaseModel):
         description="With --split baseline, also train on these first percentages. [default for deep: 1,3,5,10,15,20]",
     )
 
-    members: CommaList[Literal["knn", "lda", "qda", "mlp", "tree", "svm", "forest"]] | None = Field(
+    members: CommaList[_Member] | None = Field(
         None,
         min_length=1,
-        description="late-fusion: from knn,lda,qda,mlp,tree,svm (the default) and forest. committee: svm,mlp.",
+        description="late-fusion: knn,lda,qda,mlp,tree,svm (the default), forest, templates. committee: svm,mlp.",
     )
     rules: CommaList[
         Literal["vote", "weighted-vote", "max", "mean", "median", "dempster", "sugeno", "choquet"]

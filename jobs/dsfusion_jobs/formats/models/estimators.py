@@ -2,14 +2,14 @@
 
 In format 2, each object of ours is stored as the pair ``("dsfusion:NAME", {field: value})``. The file names none
 of our modules, so a class may move or be renamed. Its stored name and its fields may change only with a new
-format version and a migration, such as ``format_1``.
+format version and a migration, such as ``format_1``. A template classifier's matcher is stored as a library stores it.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 from dsfusion_core.foundation.errors import InputError, listing
-from dsfusion_core.learning import NAPS, Committee, DeepFeatures, LateFusion
+from dsfusion_core.learning import NAPS, Committee, DeepFeatures, LateFusion, TemplateClassifier
 from dsfusion_core.learning.committee.subjects import SubjectProfile
 from dsfusion_core.learning.committee.voters import Voter
 from dsfusion_core.learning.committee.voting import NewPerson
@@ -21,6 +21,10 @@ from dsfusion_core.learning.shared.contract import StagedClassifier
 from dsfusion_core.learning.shared.layers import Layer
 from dsfusion_core.learning.shared.rules import MemberSkill
 from dsfusion_core.learning.shared.scaling import Scaler
+from dsfusion_core.matching.library import MemoryLibrary
+from dsfusion_core.matching.matcher import Matcher
+from dsfusion_core.matching.sources import Sources
+from dsfusion_jobs.formats.library.objects import objects_from_bytes, objects_to_bytes
 from dsfusion_jobs.formats.models import format_1
 
 _PREFIX = "dsfusion:"
@@ -39,7 +43,11 @@ _CLASSES: dict[str, type] = {
     "dsfusion:deep-features": DeepFeatures,
     "dsfusion:layer": Layer,
     "dsfusion:scaler": Scaler,
+    "dsfusion:template-classifier": TemplateClassifier,
+    "dsfusion:sources": Sources,
 }
+_MATCHER = "dsfusion:matcher"
+_LIBRARY = "dsfusion:library"
 _STORED_NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 # What scikit-learn's classifiers hold, beyond the types that skops trusts by itself.
@@ -62,6 +70,10 @@ def _map_items(convert: Callable[[Any], Any], value: Any) -> Any:
 
 def _as_pairs(value: Any) -> Any:
     """Replace each object of ours, at any depth, by its stored name and its fields."""
+    if type(value) is Matcher:
+        return _MATCHER, {"content": objects_to_bytes(value)}
+    if type(value) is MemoryLibrary:  # without its described templates, which it can make again
+        return _LIBRARY, _as_pairs({"sources": value.sources, "frame": value.frame})
     if type(value) in _STORED_NAMES:
         return _STORED_NAMES[type(value)], _as_pairs(vars(value))
     return _map_items(_as_pairs, value)
@@ -96,6 +108,10 @@ def estimator_from_bytes(content: bytes, format_version: int, path: str) -> Stag
         if not _is_pair(value):
             return _map_items(as_objects, value)
         name, fields = value
+        if name == _MATCHER:
+            return objects_from_bytes(fields["content"], path)
+        if name == _LIBRARY:
+            return MemoryLibrary(**as_objects(fields))
         if name not in _CLASSES:
             raise _not_ours(path, [name])
         if format_version == 1:

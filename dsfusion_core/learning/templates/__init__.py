@@ -1,0 +1,1 @@
+"""Template matching as a classifier."""
