@@ -10,11 +10,13 @@ Where to read:
 - ``rule_steps`` and ``cautious``: the arithmetic of the rules, which ``fold`` runs on ``ragged`` arrays.
 - ``shared_sets`` and ``scattered_sets``: faster paths for batches.
 - ``singletons``: Dempster's rule where only single labels and the frame have mass.
+- ``voting``: ``fuse_votes``, which learns how far to trust each source of votes.
 """
 
 from dsfusion_core.belief.combination import combine
 from dsfusion_core.belief.mass import Mass
 from dsfusion_core.belief.rules import RULES, Rule
 from dsfusion_core.belief.singletons import SingletonEvidence
+from dsfusion_core.belief.voting.tables import FusedVotes, fuse_votes
 
-__all__ = ["RULES", "Mass", "Rule", "SingletonEvidence", "combine"]
+__all__ = ["RULES", "FusedVotes", "Mass", "Rule", "SingletonEvidence", "combine", "fuse_votes"]

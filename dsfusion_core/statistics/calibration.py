@@ -1,14 +1,32 @@
 """How well stated confidences agree with outcomes."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from dsfusion_core.foundation.errors import InputError
+
 # All three were chosen by hand.
 _N_BINS = 15
 _N_LEVELS = 4096
 _MOST_LOG_ODDS = 16.0  # confidences within about 1e-7 of 0 or 1 share a level
+
+
+def check_coverage(coverage: float) -> None:
+    """Refuse one that no prediction set can have."""
+    if not 0 < coverage < 1:
+        raise InputError(f"coverage must be above 0 and under 1, as in 0.95; got {coverage!r}.")
+
+
+def conformal_quantile(sorted_scores: np.ndarray, coverage: float) -> float:
+    """The score that a new example stays under with at least this probability; infinite with too few scores."""
+    check_coverage(coverage)
+    rank = math.ceil(round((len(sorted_scores) + 1) * coverage, 9))
+    if rank > len(sorted_scores):
+        return np.inf
+    return float(sorted_scores[rank - 1])
 
 
 class ReliabilityDiagram(NamedTuple):

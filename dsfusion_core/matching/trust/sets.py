@@ -1,31 +1,20 @@
 """Prediction sets that widen as the evidence weakens: split conformal sets within bands of confidence (Vovk 2012)."""
 
-import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from dsfusion_core.belief.decisions import TIE
-from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.matching.trust.examples import NOT_IN_FRAME, Clues, LabelledClues, log_distance
 from dsfusion_core.matching.trust.regression import fit_score_weights
+from dsfusion_core.statistics.calibration import conformal_quantile
 
 # Chosen by hand. A band's 95% quantile should rest on ten examples or more.
 EXAMPLES_PER_BAND = 250
 _MOST_BANDS = 16
 _LEAST_WEIGHT = 1e-3  # so that classes are still ranked where the examples say nothing
 _BEYOND_EXAMPLES = 0.1  # in log distance: a fit this much worse than any example's could be of any class
-
-
-def conformal_quantile(sorted_scores: np.ndarray, coverage: float) -> float:
-    """The score that a new example stays under with at least this probability; infinite with too few scores."""
-    if not 0 < coverage < 1:
-        raise InputError(f"coverage must be above 0 and under 1, as in 0.95; got {coverage!r}.")
-    rank = math.ceil(round((len(sorted_scores) + 1) * coverage, 9))
-    if rank > len(sorted_scores):
-        return np.inf
-    return float(sorted_scores[rank - 1])
 
 
 def _scores(clues: Clues) -> list[np.ndarray]:

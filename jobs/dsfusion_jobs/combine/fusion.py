@@ -26,7 +26,7 @@ from dsfusion_jobs.runtime.blocks import hash_text, split_by
 from dsfusion_jobs.runtime.tasks import by_number, map_capped, on_disk, partition_count
 
 # All chosen by hand. The first two bound a task's memory, and the third the driver's.
-_PARTITION_ROWS = 400_000
+PARTITION_ROWS = 400_000
 _MOST_ROWS_IN_ONE_TASK = 10_000_000
 _LARGE_ITEM_ROWS = 500  # an item's rows are counted only in the blocks that hold this many
 _SPREAD_FROM_SHARE = 0.25  # an item is spread if it would fill more than this share of a partition
@@ -66,13 +66,11 @@ def fuse(blocks: "RDD[Block]", options: FusionOptions, least_partitions: int | N
     context = blocks.context
 
     # A first pass finds the frame, and the items that are too large for one partition.
-    census = blocks.map(_EvidenceCensus.of).fold(_EvidenceCensus(), add)
+    census = blocks.map(EvidenceCensus.of).fold(EvidenceCensus(), add)
     if not census.rows:
         raise InputError(f"{options.input_name} has no rows of evidence.")
     frame = options.frame_for(census.labels)
-    partitions = partition_count(
-        context, least_partitions, census.rows.total() * frame.words, _PARTITION_ROWS
-    )
+    partitions = partition_count(context, least_partitions, census.rows.total() * frame.words, PARTITION_ROWS)
     spread_items = pa.array(_items_to_spread(census, RULES[options.rule], partitions), pa.string())
     plan = FusionPlan(options, FocalEncoding(frame, options.rule), partitions, spread_items)
 
@@ -88,16 +86,19 @@ def fuse(blocks: "RDD[Block]", options: FusionOptions, least_partitions: int | N
         for partition, own_blocks in numbered_groups:
             yield plan.conclude(partition, own_blocks, broadcast.value)
 
-    results = on_disk(map_capped(groups, conclude))
-    counts = results.map(_counts).fold(Counter(), add)
+    return gathered(on_disk(map_capped(groups, conclude)), frame, census.rows)
 
+
+def gathered(results: "RDD[PartitionResult]", frame: Frame, rows_read: Counter[str]) -> Fusion:
+    """Compute the partitions' results, and bring each source's sums together."""
+    counts = results.map(_counts).fold(Counter(), add)
     sources = on_disk(_mean_disagreements(results, counts["sources"]))
     counts["sources"] = sources.map(len).sum()
-    return Fusion(frame, census.rows, counts, results, sources)
+    return Fusion(frame, rows_read, counts, results, sources)
 
 
 @dataclass(frozen=True)
-class _EvidenceCensus:
+class EvidenceCensus:
     """The rows of each kind of block, the labels seen, and a lower bound on the rows of each large item."""
 
     rows: Counter[str] = field(default_factory=Counter)
@@ -105,7 +106,7 @@ class _EvidenceCensus:
     large_items: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def of(cls, block: Block) -> "_EvidenceCensus":
+    def of(cls, block: Block) -> "EvidenceCensus":
         if isinstance(block, Evidence):
             items = block.item.values
             item_rows = np.bincount(block.item.codes)
@@ -119,16 +120,14 @@ class _EvidenceCensus:
             large_items[items[code].as_py()] += int(item_rows[code])
         return cls(Counter({block.kind: len(block)}), frozenset(labels), large_items)
 
-    def __add__(self, other: "_EvidenceCensus") -> "_EvidenceCensus":
+    def __add__(self, other: "EvidenceCensus") -> "EvidenceCensus":
         labels = sorted(self.labels | other.labels)[
             : MOST_LABELS + 1
         ]  # enough to show that there are too many
-        return _EvidenceCensus(
-            self.rows + other.rows, frozenset(labels), self.large_items + other.large_items
-        )
+        return EvidenceCensus(self.rows + other.rows, frozenset(labels), self.large_items + other.large_items)
 
 
-def _items_to_spread(census: _EvidenceCensus, rule: Rule, partitions: int) -> list[str]:
+def _items_to_spread(census: EvidenceCensus, rule: Rule, partitions: int) -> list[str]:
     """The items too large for one partition. Only a tree-reducible rule can spread them."""
     if rule.tree_reducible:
         most_rows = _SPREAD_FROM_SHARE * census.rows.total() / partitions
@@ -151,7 +150,7 @@ def _counts(result: PartitionResult) -> Counter[str]:
 
 def _mean_disagreements(results: "RDD[PartitionResult]", rows: int) -> "RDD[pa.Table]":
     """The table ``sources``. A second shuffle brings together the partitions' sums for each source."""
-    partitions = partition_count(results.context, 1, rows, _PARTITION_ROWS)
+    partitions = partition_count(results.context, 1, rows, PARTITION_ROWS)
 
     def route(result: PartitionResult) -> Iterator[tuple[int, pa.Table]]:
         sums = result.tables["sources"]

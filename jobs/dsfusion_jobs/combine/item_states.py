@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from dsfusion_core import InputError
 from dsfusion_core.belief.fold import TooLargeError, fold
-from dsfusion_core.belief.ragged import RaggedMasses, starts_of
+from dsfusion_core.belief.ragged import RaggedMasses, even_starts, starts_of
 from dsfusion_core.belief.rule_steps import ADD
 from dsfusion_core.belief.rules import as_states, merge_states
 from dsfusion_jobs.combine.encoding import FocalEncoding
@@ -76,6 +76,17 @@ class ItemStates:
             states = merge_states(encoding.rule, states, starts_of(counts))
             sums = fold(ADD, statements.masses, starts_of(counts))
         return cls(items, states, sums, counts)
+
+    @classmethod
+    def vacuous(cls, items: pa.Array, encoding: FocalEncoding) -> Self:
+        """For items that no source speaks of."""
+        count = len(items)
+        masses = RaggedMasses.of(
+            np.tile(encoding.whole_bits, (count, 1)), np.ones(count), even_starts(count, 1)
+        )
+        return cls(
+            items, as_states(encoding.rule, masses, encoding.whole_bits), masses, np.zeros(count, np.int64)
+        )
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:

@@ -1,4 +1,4 @@
-"""Fuse a table of evidence, item by item."""
+"""Fuse evidence, votes or probabilities, item by item."""
 
 from functools import partial
 
@@ -10,18 +10,30 @@ from dsfusion_jobs.combine.evidence import Block, clean_rows
 from dsfusion_jobs.combine.fusion import Fusion, fuse
 from dsfusion_jobs.combine.options import FusionOptions
 from dsfusion_jobs.combine.report import MOST_DISAGREEING_FIRST, report
-from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED_COLUMNS, SOURCES, USED_COLUMNS
+from dsfusion_jobs.combine.schemas import (
+    DECISIONS,
+    FUSED,
+    REQUIRED_COLUMNS,
+    SOURCES,
+    USED_COLUMNS,
+    VOTED_DECISIONS,
+    VOTED_SOURCES,
+)
 from dsfusion_jobs.combine.settings import Settings
 from dsfusion_jobs.combine.state import StateUpdate, updating_state
+from dsfusion_jobs.combine.votes.fusion import VotedFusion, VotingOptions, fuse_votes
+from dsfusion_jobs.combine.votes.reading import read_vote_rows
+from dsfusion_jobs.combine.votes.rows import VoteRows
 from dsfusion_jobs.inputs.tables import described, partition_values, read_spread
 from dsfusion_jobs.runtime.run import Run
 
-TABLES = ("fused", "decisions", "sources")
+TABLES = ("fused", "decisions", "sources", "confusions", "review")
 
 
 def run(run: Run, settings: Settings) -> None:
-    """Read the evidence and any saved state, fuse them, and write the tables and the new state."""
-    with updating_state(run, settings.state, settings.rule, settings.evidence) as state:
+    """Read the inputs and any saved state, fuse them, and write the tables and the new state."""
+    inputs = [path for _, path in settings.input_paths()]
+    with updating_state(run, settings.state, settings.rule, inputs) as state:
         frame = _fixed_frame(settings.frame, state)
         options = FusionOptions(
             rule=settings.rule,
@@ -30,23 +42,43 @@ def run(run: Run, settings: Settings) -> None:
             frame=frame,
             stored_labels=state.stored_labels if state else (),
             saves_state=state is not None,
-            input_name=described(", ".join(settings.evidence), settings.where),
+            input_name=described(", ".join(settings.sources_of_input or inputs), settings.where),
         )
 
-        with run.step("fuse", "Reading and fusing the evidence"):
-            blocks = run.keep(_read_evidence(run, settings, frame))
-            if state:
-                blocks = run.spark.sparkContext.union([blocks, *state.read_blocks()])
-            fusion = fuse(blocks, options, settings.partitions)
+        with run.step("fuse", "Reading and fusing"):
+            evidence, votes = _read(run, settings, frame, state)
+            if votes is None:
+                voted = None
+                fusion = fuse(evidence, options, settings.partitions)
+            else:
+                voting = VotingOptions(tuple(settings.abstain), settings.coverage, settings.seed)
+                voted = fuse_votes(votes, evidence, options, voting, settings.partitions)
+                fusion = voted.fusion
             run.keep(fusion.partition_results)
             run.keep(fusion.sources)
 
         with run.step("write", "Writing the tables"):
-            _write_tables(run, fusion)
-            report(run, fusion, settings.rule)
+            _write_tables(run, fusion, voted)
+            report(run, fusion, settings.rule, voted)
             if state:
                 state.check_read_whole(fusion)
                 state.save(fusion, settings.rule, frame_is_fixed=frame is not None)
+
+
+def _read(
+    run: Run, settings: Settings, frame: Frame | None, state: StateUpdate | None
+) -> "tuple[RDD[Block], RDD[VoteRows] | None]":
+    """The evidence, and the votes if there are any, each with the state's."""
+    context = run.spark.sparkContext
+    evidence = [run.keep(_read_evidence(run, settings, frame)) if settings.evidence else context.emptyRDD()]
+    given = (settings.votes or (), settings.probabilities or (), settings.truth or ())
+    votes = [run.keep(rows) for rows in read_vote_rows(run, *given, settings.columns(), settings.where)]
+    if state:
+        evidence += state.read_blocks()
+        votes += state.read_votes()
+    if settings.coverage is not None and not votes:
+        raise InputError("--coverage needs --votes, --probabilities or --truth, in this run or in the state.")
+    return context.union(evidence), context.union(votes) if votes else None
 
 
 def _read_evidence(run: Run, settings: Settings, frame: Frame | None) -> "RDD[Block]":
@@ -55,7 +87,7 @@ def _read_evidence(run: Run, settings: Settings, frame: Frame | None) -> "RDD[Bl
     batch_columns = [settings.batch_column] if settings.batch_column else []
     tables = read_spread(
         run,
-        settings.evidence,
+        settings.evidence or (),
         [*REQUIRED_COLUMNS, *batch_columns],
         where=settings.where,
         used=[*USED_COLUMNS, *batch_columns],
@@ -67,7 +99,7 @@ def _read_evidence(run: Run, settings: Settings, frame: Frame | None) -> "RDD[Bl
 
 def _check_one_batch(run: Run, settings: Settings) -> None:
     """Refuse to count several partitions under the name of one: the state would take the others as new."""
-    for column, values in partition_values(run.storage, settings.evidence, settings.where).items():
+    for column, values in partition_values(run.storage, settings.evidence or (), settings.where).items():
         others = values - {settings.batch}
         if settings.batch in values and others:
             raise InputError(
@@ -85,12 +117,15 @@ def _fixed_frame(given: list[str] | None, state: StateUpdate | None) -> Frame | 
     return None
 
 
-def _write_tables(run: Run, fusion: Fusion) -> None:
+def _write_tables(run: Run, fusion: Fusion, voted: VotedFusion | None) -> None:
     by_item = ("item", "ascending")
     by_focal = ("focal", "ascending")
     for name, schema, order in (
         ("fused", FUSED, [by_item, by_focal]),
-        ("decisions", DECISIONS, [by_item]),
-        ("sources", SOURCES, MOST_DISAGREEING_FIRST),
+        ("decisions", VOTED_DECISIONS if voted else DECISIONS, [by_item]),
+        ("sources", VOTED_SOURCES if voted else SOURCES, MOST_DISAGREEING_FIRST),
     ):
         run.write_spread(name, schema, fusion.table(name), fusion.counts[name], order)
+    if voted:
+        run.write_table("confusions", voted.confusions)
+        run.write_table("review", voted.review)

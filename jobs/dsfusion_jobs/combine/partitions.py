@@ -36,13 +36,18 @@ class PartitionResult:
 
 
 @dataclass(frozen=True)
-class _PartitionInput:
+class PartitionInput:
     """A partition's rows, checked."""
 
     new_statements: Statements
     saved: ItemStates
     ledger: pa.Table
     repeats: int
+
+    def state_tables(self, states: ItemStates, encoding: FocalEncoding) -> dict[str, pa.Table]:
+        """This partition's rows of a new saved state."""
+        ledger = pa.concat_tables([self.ledger, self.new_statements.ledger_rows()])
+        return {"state": states.to_table(encoding), "ledger": ledger}
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ class FusionPlan:
     def spread_states(self, groups: Iterable[tuple[int, list[Block]]]) -> Iterator[ItemStates]:
         """The map before the ``treeReduce``: each partition's partial states of the spread items."""
         for _, blocks in groups:
-            given = self._read([self._spread_rows(block) for block in blocks])
+            given = self.read([self._spread_rows(block) for block in blocks])
             yield self.merge(given.saved, ItemStates.of(given.new_statements, self.encoding))
 
     def merge(self, left: ItemStates, right: ItemStates) -> ItemStates:
@@ -86,7 +91,7 @@ class FusionPlan:
     def conclude(self, partition: int, blocks: list[Block], spread: list[ItemStates]) -> PartitionResult:
         """Fuse and decide a partition's items. ``spread`` holds the result of the ``treeReduce``, if any."""
         options = self.options
-        given = self._read(blocks)
+        given = self.read(blocks)
         new = given.new_statements
         local = self.merge(
             given.saved.keep(~self._is_spread(given.saved.items)),
@@ -96,10 +101,9 @@ class FusionPlan:
         at_home = complete.keep(self._home(complete.items) == partition)
 
         tables = result_tables(at_home, self.encoding, options.decision, options.abstain_below)
-        tables["sources"] = _disagreement_sums(new, complete)
+        tables["sources"] = disagreement_sums(new, complete)
         if options.saves_state:
-            tables["state"] = at_home.to_table(self.encoding)
-            tables["ledger"] = pa.concat_tables([given.ledger, new.ledger_rows()])
+            tables |= given.state_tables(at_home, self.encoding)
         return PartitionResult(tables, len(new), given.repeats)
 
     def _home(self, items: pa.Array | pa.ChunkedArray) -> np.ndarray:
@@ -136,7 +140,9 @@ class FusionPlan:
         for partition, rows in split_by(block.table, hash_text(items, salt) % self.partitions):
             yield partition, TaggedBlock(block.kind, rows)
 
-    def _read(self, blocks: list[Block]) -> _PartitionInput:
+    def read(self, blocks: list[Block]) -> PartitionInput:
+        """Check a partition's rows, and set apart what a saved state has counted."""
+
         def saved_table(kind: str, schema: pa.Schema) -> pa.Table:
             parts = [block.table for block in blocks if isinstance(block, TaggedBlock) and block.kind == kind]
             return pa.concat_tables([schema.empty_table(), *parts])
@@ -147,10 +153,10 @@ class FusionPlan:
         ledger = saved_table("ledger", LEDGER)
         new = not_yet_counted(statements, ledger, options.input_name)
         saved = ItemStates.from_table(saved_table("state", STATE), self.encoding)
-        return _PartitionInput(new, saved, ledger, repeats=len(statements) - len(new))
+        return PartitionInput(new, saved, ledger, repeats=len(statements) - len(new))
 
 
-def _disagreement_sums(statements: Statements, states: ItemStates) -> pa.Table:
+def disagreement_sums(statements: Statements, states: ItemStates) -> pa.Table:
     """For each source, ``score_sum`` and ``score_count`` of its disagreement on these statements."""
     item, source = statements.heads.item, statements.heads.source
     positions = pc.index_in(item.values, states.items).take(item.codes).to_numpy()

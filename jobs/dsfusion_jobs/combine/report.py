@@ -10,6 +10,8 @@ import pyarrow as pa
 from dsfusion_core.foundation.errors import many
 from dsfusion_jobs.combine.fusion import Fusion
 from dsfusion_jobs.combine.schemas import SOURCES
+from dsfusion_jobs.combine.votes import report as of_votes
+from dsfusion_jobs.combine.votes.fusion import VotedFusion
 from dsfusion_jobs.reports.figures import bars, belief_against_uncertainty
 from dsfusion_jobs.reports.page import Section, table, write_report
 from dsfusion_jobs.runtime.blocks import hash_text
@@ -66,10 +68,11 @@ def _most_disagreeing(*tables: pa.Table) -> pa.Table:
     return ranked.take(np.arange(min(_ROWS_SHOWN, len(ranked))))  # a slice would be pickled with all the rows
 
 
-def report(run: Run, fusion: Fusion, rule: str) -> None:
+def report(run: Run, fusion: Fusion, rule: str, voted: VotedFusion | None) -> None:
     """Give the run its counts, headline and warnings, and write its page."""
     summary = fusion.table("decisions").map(_DecisionSummary.of).treeReduce(add)
-    sources = fusion.sources.map(_most_disagreeing).fold(SOURCES.empty_table(), _most_disagreeing)
+    disagreements = fusion.sources.map(lambda own: own.select(SOURCES.names))
+    sources = disagreements.map(_most_disagreeing).fold(SOURCES.empty_table(), _most_disagreeing)
     worst_sources = sources.to_pylist()
     decided = summary.count("decided")
     repeats = fusion.counts["repeats"]
@@ -84,7 +87,9 @@ def report(run: Run, fusion: Fusion, rule: str) -> None:
 
     items = many(fusion.counts["decisions"], "item")
     run.headline = f"Fused {items} by the {rule} rule, and decided {decided:,}."
-    if worst_sources and worst_sources[0]["disagreement"] > 0:
+    if voted:
+        of_votes.conclude(run, voted)
+    elif worst_sources and worst_sources[0]["disagreement"] > 0:
         run.headline += f" The source {worst_sources[0]['source']!r} disagrees most with the rest."
 
     conflicted = summary.count("total conflict")
@@ -98,7 +103,10 @@ def report(run: Run, fusion: Fusion, rule: str) -> None:
             f"{repeats:,} statements were in the state already, and were not counted again. "
             "If they are new observations, name their batch with --batch or --batch-column."
         )
-    write_report(run, _sections(summary, sources))
+    if voted:
+        write_report(run, [*of_votes.sections(voted), _outcomes_section(summary.outcomes)])
+    else:
+        write_report(run, _sections(summary, sources))
 
 
 def _sections(summary: _DecisionSummary, sources: pa.Table) -> list[Section]:

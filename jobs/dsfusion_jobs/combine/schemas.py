@@ -19,6 +19,16 @@ STATE = pa.schema(
         "sources": pa.int64(),
     }
 )
+# A state of version 2 has a third.
+SAVED_VOTES = pa.schema(
+    {
+        "role": pa.int8(),
+        "item": pa.string(),
+        "source": pa.string(),
+        "answer": pa.string(),
+        "value": pa.float64(),
+    }
+)
 
 # The results.
 FUSED = pa.schema({"item": pa.string(), "focal": pa.string(), "mass": pa.float64()})
@@ -37,6 +47,48 @@ DECISIONS = pa.schema(
     }
 )
 SOURCES = pa.schema({"source": pa.string(), "items": pa.int64(), "disagreement": pa.float64()})
+
+# With votes, probabilities or truth, two of those have more columns, and there are two more.
+VOTED_DECISIONS = pa.schema(
+    [
+        *DECISIONS,
+        ("confidence", pa.float64()),
+        ("prediction_set", pa.string()),
+        ("set_size", pa.int64()),
+        ("truth", pa.string()),
+    ]
+)
+LEARNED = pa.schema(
+    {
+        "source": pa.string(),
+        "votes": pa.int64(),
+        "accuracy": pa.float64(),
+        "accuracy_low": pa.float64(),
+        "accuracy_high": pa.float64(),
+        "chance": pa.float64(),
+        "confusions": pa.string(),
+        "random": pa.bool_(),
+        "contrary": pa.bool_(),
+        "copying": pa.bool_(),
+        "copies": pa.string(),
+        "group": pa.int64(),
+        "one_label": pa.bool_(),
+    }
+)
+VOTED_SOURCES = pa.schema([*SOURCES, *LEARNED.remove(0)])
+CONFUSIONS = pa.schema(
+    {"source": pa.string(), "truth": pa.string(), "answer": pa.string(), "probability": pa.float64()}
+)
+REVIEW = pa.schema(
+    {
+        "item": pa.string(),
+        "label": pa.string(),
+        "runner_up": pa.string(),
+        "gain": pa.float64(),
+        "votes": pa.int64(),
+        "reason": pa.string(),
+    }
+)
 
 
 @dataclass(frozen=True)

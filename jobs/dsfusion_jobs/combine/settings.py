@@ -4,14 +4,42 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from dsfusion_jobs.combine.votes.layouts import Columns
 from dsfusion_jobs.inputs.tables import WHERE_HELP
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings
 
 
 class Settings(JobSettings):
-    evidence: Annotated[CommaList[str], INPUT] = Field(
+    evidence: Annotated[CommaList[str] | None, INPUT] = Field(
+        None,
         min_length=1,
         description="Files, folders, globs or table:DB.NAME, with item, source, focal, mass, reliability.",
+    )
+    votes: Annotated[CommaList[str] | None, INPUT] = Field(
+        None, min_length=1, description="Tables of item, source, label; or with a column for each source."
+    )
+    probabilities: Annotated[CommaList[str] | None, INPUT] = Field(
+        None,
+        min_length=1,
+        description="Tables of item, source and a column for each label, or those of predict.",
+    )
+    truth: Annotated[CommaList[str] | None, INPUT] = Field(
+        None,
+        min_length=1,
+        description="Tables of item and label for some items, to learn from and to calibrate on.",
+    )
+    coverage: float | None = Field(
+        None, gt=0, lt=1, description="Add sets that hold the true label this often."
+    )
+    abstain: CommaList[str] = Field([], description="Answers that are no vote, such as -1.")
+    item_column: str | None = Field(
+        None, min_length=1, description="Of votes and truth. [default: item or task]"
+    )
+    source_column: str | None = Field(None, min_length=1, description="Of votes. [default: source or worker]")
+    label_column: str | None = Field(None, min_length=1, description="Of votes and truth. [default: label]")
+    confidence_column: str | None = Field(None, min_length=1, description="Of votes. [default: confidence]")
+    source_columns: CommaList[str] = Field(
+        [], description="In a table with a column for each source, those to take. [default: all]"
     )
     where: str | None = Field(None, min_length=1, description=WHERE_HELP)
     frame: CommaList[str] | None = Field(
@@ -42,6 +70,31 @@ class Settings(JobSettings):
     batch_column: str | None = Field(
         None, min_length=1, description="A column, such as day, that gives each row's batch."
     )
+
+    @property
+    def sources_of_input(self) -> list[str]:
+        """The paths of everything that is fused."""
+        return [*(self.evidence or ()), *(self.votes or ()), *(self.probabilities or ())]
+
+    @property
+    def learns(self) -> bool:
+        """Whether there is anything to learn from, apart from a saved state."""
+        return bool(self.votes or self.probabilities or self.truth)
+
+    def columns(self) -> Columns:
+        """Where the votes are in their tables."""
+        passed_over = (self.batch_column,) if self.batch_column else ()
+        named = (self.item_column, self.source_column, self.label_column, self.confidence_column)
+        return Columns(*named, tuple(self.source_columns), passed_over)
+
+    def unwritten(self) -> dict[str, str]:
+        return {} if self.learns or self.state else dict.fromkeys(("confusions", "review"), "votes")
+
+    @model_validator(mode="after")
+    def _has_input(self) -> Self:
+        if not self.sources_of_input and not (self.truth and self.state):
+            raise ValueError("combine needs --evidence, --votes or --probabilities")
+        return self
 
     @model_validator(mode="after")
     def _one_way_to_name_batches(self) -> Self:

@@ -50,6 +50,14 @@ class Statements:
         digests = None if self.digests is None else self.digests[positions]
         return type(self)(self.heads[positions], self.masses.take(positions), digests)
 
+    def merged_with(self, other: Self) -> Self:
+        """These statements and the others, in order. They have no digests."""
+        if len(other) == 0:
+            return self
+        heads = Evidence.join([self.heads, other.heads])
+        order = np.lexsort((heads.source.codes, heads.item.codes))
+        return type(self)(heads[order], RaggedMasses.join([self.masses, other.masses]).take(order), None)
+
     def ledger_rows(self) -> pa.Table:
         """What a saved state keeps of them."""
         return pa.table([self.heads.item.decoded(), self.heads.keys(), self.digests], schema=LEDGER)

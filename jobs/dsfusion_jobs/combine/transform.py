@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import pyarrow as pa
+from pyspark import RDD
 from pyspark.sql import DataFrame
 
 from dsfusion_core.belief.frames import Frame
-from dsfusion_jobs.combine.evidence import Block, clean_rows
+from dsfusion_jobs.combine.evidence import clean_rows
 from dsfusion_jobs.combine.fusion import fuse
 from dsfusion_jobs.combine.options import FusionOptions
 from dsfusion_jobs.combine.schemas import DECISIONS, FUSED, REQUIRED_COLUMNS, SOURCES
@@ -51,6 +52,11 @@ class Combined:
     decisions: DataFrame
     sources: DataFrame
     frame: tuple[str, ...]
+
+
+def tables_of(frame: DataFrame, name: str) -> "RDD[Table]":
+    """A DataFrame's rows, in blocks that messages call by that name."""
+    return from_frame(frame).filter(len).map(lambda block: Table(name, block, np.arange(len(block)), unit=""))
 
 
 def combine_evidence(
@@ -109,11 +115,7 @@ def combine_evidence(
     spark = evidence.sparkSession
     check_executors(spark)
 
-    def clean(block: pa.Table) -> Block:
-        table = Table("evidence", block, np.arange(len(block)), unit="")
-        return clean_rows(table, fixed_frame)
-
-    blocks = on_disk(from_frame(evidence).map(clean))
+    blocks = on_disk(tables_of(evidence, "evidence").map(partial(clean_rows, frame=fixed_frame)))
     try:
         with input_errors():
             fusion = fuse(blocks, options, partitions)

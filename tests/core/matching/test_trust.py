@@ -8,8 +8,7 @@ from dsfusion_core.matching.matches import took_noisy_route
 from dsfusion_core.matching.trust.appearance import no_appearance
 from dsfusion_core.matching.trust.confidence import Confidence
 from dsfusion_core.matching.trust.examples import Clues, LabelledClues
-from dsfusion_core.matching.trust.sets import conformal_quantile
-from dsfusion_core.statistics.calibration import Reliability
+from dsfusion_core.statistics.calibration import Reliability, conformal_quantile
 from support.images import chars74k, glyphs, mnist
 
 

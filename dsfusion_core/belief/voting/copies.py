@@ -1,0 +1,167 @@
+"""Groups of sources that copy each other, or that make the same errors.
+
+Many copies outvote the rest, and then look like perfect sources. So sources that agree suspiciously often are first
+counted as one. Once their accuracy is known from the others, a group stands only if that cannot explain their agreement.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.special import bdtr
+
+from dsfusion_core.belief.voting.ballots import Ballots
+from dsfusion_core.belief.voting.census import Census
+from dsfusion_core.belief.voting.model import NO_GROUP
+from dsfusion_core.foundation.compiled import compiled
+
+MOST_COMPARED = 2_000
+"""Only this many sources, those with most votes, are compared in pairs."""
+
+# Chosen by hand, and tried on simulated copies.
+_LEAST_OVERLAP = 10  # items
+_ABOVE_CHANCE = 0.1  # Cohen's kappa, from which a pair shows how often able sources disagree
+_LEAST_USUAL_DISAGREEMENT = 0.1
+_SUSPECT_SHARE = 0.5  # of the usual disagreement
+_SUSPECT_P = 1e-4
+_LEAST_COPYING = 0.5  # the share of the expected disagreement that must be missing
+_FALSE_GROUPS = 0.01  # expected among all the pairs
+_NEARLY_SAME = 0.01  # a disagreement so rare needs no witness
+_LEAST_WITNESSES = 2
+_SAME_ITEMS = 0.9  # Jaccard's index, from which one rule repeats another
+
+
+def compared_sources(census: Census) -> np.ndarray:
+    """The sources whose pairs are counted."""
+    busiest_first = np.argsort(-census.n_votes, kind="stable")
+    return np.sort(busiest_first[:MOST_COMPARED])
+
+
+@compiled
+def _count_pairs(starts: np.ndarray, places: np.ndarray, labels: np.ndarray, n_compared: int) -> np.ndarray:
+    counts = np.zeros((n_compared, n_compared), np.int32)
+    for item in range(len(starts) - 1):
+        for first in range(starts[item], starts[item + 1]):
+            if places[first] < 0:
+                continue
+            for second in range(first + 1, starts[item + 1]):
+                if places[second] > places[first]:
+                    counts[places[first], places[second]] += 1
+                    counts[places[second], places[first]] += labels[first] == labels[second]
+    return counts
+
+
+def count_pairs(ballots: Ballots, compared: np.ndarray, n_sources: int) -> np.ndarray:
+    """Above the diagonal, the items that two sources share. Below it, those on which they lead with one label."""
+    places = np.full(n_sources, -1, np.int32)
+    places[compared] = np.arange(len(compared))
+    label_of_answer = np.append(np.arange(ballots.n_labels), ballots.soft.argmax(axis=1))
+    return _count_pairs(
+        ballots.starts, places[ballots.sources], label_of_answer[ballots.answers], len(compared)
+    )
+
+
+class Groups(NamedTuple):
+    """Each source's group or NO_GROUP, and how far each group's members copy each other, from 0 to 1."""
+
+    of_source: np.ndarray
+    copying: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The pairs of sources that share an item: the two sources, the items they share, and those they differ on."""
+
+    census: Census
+    is_rule: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    n_shared: np.ndarray
+    n_differing: np.ndarray
+
+    @classmethod
+    def of(cls, counts: np.ndarray, compared: np.ndarray, census: Census, is_rule: np.ndarray) -> Self:
+        """From the total of ``count_pairs``."""
+        first, second = np.nonzero(np.triu(counts))
+        n_shared = counts[first, second].astype(np.int64)
+        return cls(
+            census, is_rule, compared[first], compared[second], n_shared, n_shared - counts[second, first]
+        )
+
+    def _products(self, rows: np.ndarray) -> np.ndarray:
+        """For each pair, the dot product of its two sources' rows."""
+        used, places = np.unique([self.first, self.second], return_inverse=True)
+        first, second = places.reshape(2, -1)
+        return (rows[used] @ rows[used].T)[first, second]
+
+    @property
+    def _are_testable(self) -> np.ndarray:
+        return ~self.is_rule[self.first] & ~self.is_rule[self.second] & (self.n_shared >= _LEAST_OVERLAP)
+
+    @property
+    def _same_items(self) -> np.ndarray:
+        n_votes = self.census.n_votes
+        return self.n_shared / np.maximum(n_votes[self.first] + n_votes[self.second] - self.n_shared, 1)
+
+    @property
+    def _are_one_rule(self) -> np.ndarray:
+        are_rules = self.is_rule[self.first] & self.is_rule[self.second]
+        is_same = (self.n_differing == 0) & (self._same_items >= _SAME_ITEMS)
+        return are_rules & is_same & (self.n_shared >= _LEAST_OVERLAP)
+
+    def overlaps_of_rules(self) -> tuple[float, float]:
+        """How often two different rules answer one item, and how often they then agree."""
+        chosen = self.is_rule[self.first] & self.is_rule[self.second] & ~self._are_one_rule
+        return float(self.n_shared[chosen].sum()), float((self.n_shared - self.n_differing)[chosen].sum())
+
+    def _groups(self, are_linked: np.ndarray, copying: np.ndarray) -> Groups:
+        """Linked sources form a group. Its copying is the mean over all its pairs, so a loose chain has little."""
+        n_sources = len(self.is_rule)
+        links = (self.first[are_linked], self.second[are_linked])
+        _, components = connected_components(
+            coo_array((np.ones(len(links[0])), links), (n_sources, n_sources))
+        )
+        is_grouped = np.bincount(components)[components] > 1
+        of_source = np.full(n_sources, NO_GROUP)
+        of_source[is_grouped] = np.unique(components[is_grouped], return_inverse=True)[1]
+
+        inside = is_grouped[self.first] & (of_source[self.first] == of_source[self.second])
+        group = of_source[self.first[inside]]
+        weights = self.n_shared[inside]
+        return Groups(
+            of_source,
+            (np.bincount(group, weights * copying[inside]) / np.bincount(group, weights)).clip(0, 1),
+        )
+
+    def suspects(self) -> Groups:
+        """Those that disagree under half as often as able sources usually do, each taken as one source."""
+        by_chance = 1 - self._products(self.census.said)
+        are_able = self._are_testable & (self.n_differing < (1 - _ABOVE_CHANCE) * by_chance * self.n_shared)
+        usual = self.n_differing[are_able].sum() / max(self.n_shared[are_able].sum(), 1)
+        rate = _SUSPECT_SHARE * np.minimum(max(usual, _LEAST_USUAL_DISAGREEMENT), by_chance.clip(0))
+        are_close = self._are_testable & (bdtr(self.n_differing, self.n_shared, rate) < _SUSPECT_P)
+        return self._groups(are_close | self._are_one_rule, np.ones(len(are_close)))
+
+    def confirmed(self, suspects: Groups, confusions: np.ndarray, shares: np.ndarray) -> Groups:
+        """Those that disagree under half as often as their confusions, P(answer | truth), would have them."""
+        expected = 1 - self._products((confusions * np.sqrt(shares)).reshape(len(confusions), -1))
+        expected = expected.clip(1e-9, 1)
+        disagreement = self.n_differing / self.n_shared
+        copying = 1 - disagreement / expected
+        p_values = bdtr(self.n_differing, self.n_shared, expected)
+        is_rare = p_values < _FALSE_GROUPS / max(np.count_nonzero(self._are_testable), 1)
+        are_linked = self._are_testable & is_rare & (copying >= _LEAST_COPYING)
+
+        # Without others to witness their accuracy, good sources cannot be told from copies.
+        group = suspects.of_source
+        is_outside = (group[self.first] != group[self.second]) & self._are_testable
+        witnessed = np.concatenate([self.first[is_outside], self.second[is_outside]])
+        is_unwitnessed = (group != NO_GROUP) & (
+            np.bincount(witnessed, minlength=len(group)) < _LEAST_WITNESSES
+        )
+        are_linked &= ~is_unwitnessed[self.first] | (disagreement <= _NEARLY_SAME)
+
+        are_rules = self.is_rule[self.first]
+        return self._groups(are_linked | self._are_one_rule, np.where(are_rules, self._same_items, copying))

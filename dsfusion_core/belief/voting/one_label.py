@@ -1,0 +1,93 @@
+"""Sources that only ever give one answer, as a labelling rule does.
+
+Such a source's answer says nothing, since it is always the same. That it answers at all is the evidence.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dsfusion_core.belief.voting.census import Census
+from dsfusion_core.belief.voting.counts import Counts
+
+# Chosen on the rules for ChemProt and for TREC's questions.
+_BY_CHANCE = 0.001  # a source is a rule if one that could say more would so seldom have kept to one answer
+_BUSY_FROM = 20  # votes
+_ASSUMED_PRECISION = 0.7
+_FULL_SAY_FROM = 30  # overlaps, from which they count as much as the assumption does
+_SHARED_STRENGTH = 20.0  # imagined votes
+_OWN_STRENGTH = 10.0
+_LARGEST_SHARE = 0.8  # over the root of the number of labels: the share of the items that one label is taken to have at most
+_SUREST = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """The sources that keep to one answer.
+
+    Attributes
+    ----------
+    is_rule : ndarray of shape (n_sources,)
+        Which they are.
+    members : ndarray of bool, of shape (n_rules, n_labels)
+        The labels of each one's answer.
+    coverage : ndarray of shape (n_rules,)
+        The share of the items that it answers.
+    are_usual : bool
+        Whether most busy sources are rules. If not, one that keeps to one answer is presumed idle.
+    """
+
+    is_rule: np.ndarray
+    members: np.ndarray
+    coverage: np.ndarray
+    are_usual: bool
+
+    @classmethod
+    def find(cls, census: Census) -> Self:
+        """Among few votes, keeping to one answer may be chance."""
+        n_votes = census.n_votes
+        is_constant = ((census.named == 0) | (census.named == n_votes[:, None])).all(axis=1)
+        is_constant &= (n_votes > 0) & ~census.gives_probabilities & (census.named == 0).any(axis=1)
+        is_busy = n_votes >= min(_BUSY_FROM, n_votes.max(initial=0))
+        are_usual = bool(2 * np.count_nonzero(is_constant & is_busy) > np.count_nonzero(is_busy))
+
+        chance_of_answer = (census.named > 0) @ (census.shares / max(census.n_voted, 1))
+        is_rule = is_constant & (are_usual | (chance_of_answer**n_votes < _BY_CHANCE))
+        return cls(is_rule, census.named[is_rule] > 0, n_votes[is_rule] / max(census.n_voted, 1), are_usual)
+
+    def precision_from_overlaps(self, n_overlaps: float, n_agreeing: float) -> float:
+        """Two rules that are each right with the chance p agree with the chance p^2 + (1 - p)^2 / (n_labels - 1)."""
+        n_labels = self.members.shape[1]
+        beyond_chance = max(n_agreeing / max(n_overlaps, 1) - 1 / n_labels, 0)
+        implied = 1 / n_labels + np.sqrt(beyond_chance * (n_labels - 1) / n_labels)
+        # Rules overlap where the items are hard, or where one repeats another, so this counts for half at most.
+        say = n_overlaps / (n_overlaps + _FULL_SAY_FROM) / 2
+        return float(say * implied + (1 - say) * _ASSUMED_PRECISION)
+
+    def truths(self, counts: Counts, shares: np.ndarray, precision: float) -> np.ndarray:
+        """(n_rules, n_labels): P(truth | the rule answers). ``precision`` is that which the rules are thought to share."""
+        seen = counts.by_truth[self.is_rule]
+        by_chance = self.members @ shares
+        expected = by_chance
+        if self.are_usual:
+            # A rule that answers more items than its label can have must often be wrong.
+            room = _LARGEST_SHARE / np.sqrt(len(shares)) * self.members.sum(axis=1)
+            possible = np.minimum(room / self.coverage, 1)
+            n_right = (seen * self.members).sum()
+            shared = (n_right + _SHARED_STRENGTH * precision) / (
+                seen.sum(axis=1) @ possible + _SHARED_STRENGTH
+            )
+            expected = np.maximum(min(shared, _SUREST) * possible, by_chance)
+        scales = np.where(
+            self.members, (expected / by_chance)[:, None], ((1 - expected) / (1 - by_chance))[:, None]
+        )
+        return (seen + _OWN_STRENGTH * scales * shares) / (seen.sum(axis=1, keepdims=True) + _OWN_STRENGTH)
+
+    def likelihoods(self, truths: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """(n_rules, n_answers, n_truths). By Bayes, P(it answers | truth) goes as P(truth | it answers) / P(truth)."""
+        answering = truths / shares
+        answering *= _SUREST / answering.max(axis=1, keepdims=True)
+        n_named = self.members.sum(axis=1)[:, None, None]
+        silent = (1 - answering[:, None, :]) / (len(shares) - n_named)
+        return np.where(self.members[:, :, None], answering[:, None, :] / n_named, silent)
