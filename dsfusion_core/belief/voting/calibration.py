@@ -8,12 +8,12 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 from dsfusion_core.belief.voting.ballots import Ballots
-from dsfusion_core.belief.voting.model import Weighed, normalised_exp, sum_by_item
+from dsfusion_core.belief.voting.model import Model, Weighed, normalised_exp, tally
 from dsfusion_core.statistics.calibration import conformal_quantile
 
 # Where errors are shared. Chosen on five crowd sets and one of language models.
 _POOLING = 0.55
-_ERROR_CORRELATION = 0.05
+_ERROR_CORRELATION = 0.1
 
 # The standard deviations of the priors about the default, for when there is some truth. Chosen on the same sets.
 _POWER_SPREAD = 0.5  # in its logarithm
@@ -44,14 +44,11 @@ class Opinions:
     n_effective: np.ndarray
 
     @classmethod
-    def of(cls, ballots: Ballots, weighed: Weighed, voices: np.ndarray) -> Self:
-        """``voices`` is how far each source counts in the tally, from 0 to 1."""
-        weights = weighed.weights * voices[ballots.sources]
-        as_given = np.eye(ballots.n_labels)[None]
-        one_source = np.zeros_like(ballots.sources)
-        tally = sum_by_item(ballots.starts, one_source, ballots.answers, weights, as_given, ballots.soft)
-        evidence = ballots.evidence if len(ballots.evidence) else np.zeros_like(tally)
-        return cls(weighed.log_odds, evidence, tally, weighed.n_effective)
+    def of(cls, ballots: Ballots, model: Model, weighed: Weighed) -> Self:
+        """``weighed`` is the model's result on these ballots."""
+        counted = tally(ballots, weighed.weights * model.voices[ballots.sources])
+        evidence = ballots.evidence if len(ballots.evidence) else np.zeros_like(counted)
+        return cls(weighed.log_odds, evidence, counted, weighed.n_effective)
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:

@@ -17,7 +17,7 @@ _FIRST_SKILL_STRENGTH = 4.0
 _FIRST_OWN_STRENGTH = 8.0
 _SKILL_STRENGTHS = (2.0, 30.0)
 _OWN_STRENGTHS = (4.0, 100.0)
-_NOISE_MARGIN = 1.6  # the counts are fitted to themselves, so they stray further than multinomial ones would
+_NOISE_MARGIN = 1.2  # as far as truths are guessed, counts are fitted to themselves, and stray by this much more
 _SMALL_CELL = 0.02  # a rarer answer is judged as if it were this common
 _FULL_SAY_FROM = 20  # votes, from which a row has about its full say in how alike the rows are
 LEAST_CLARITY = 0.1
@@ -46,7 +46,7 @@ def _strength(
     pearson = n_effective * ((observed - centres) ** 2 / scale).sum(axis=1) / free
     noise = (centres * (1 - centres) / scale).sum(axis=1)
     say = n_effective / (n_effective + _FULL_SAY_FROM) ** 2
-    correlation = say @ (pearson - _NOISE_MARGIN * noise) / (say @ (noise * (n_effective - 1)))
+    correlation = say @ (pearson - (1 + _NOISE_MARGIN * (1 - clarity)) * noise) / (say @ (noise * (n_effective - 1)))
     return float(1 / max(correlation, _LEAST_CHANCE) - 1)
 
 

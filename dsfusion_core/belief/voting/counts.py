@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dsfusion_core.belief.voting.ballots import Ballots
-from dsfusion_core.belief.voting.model import Model, posterior
+from dsfusion_core.belief.voting.model import Model, posterior, tally
 from dsfusion_core.belief.voting.sums import GRID, Additive
 from dsfusion_core.foundation.compiled import compiled
 
@@ -22,6 +22,8 @@ class Counting:
     ----------
     sharpness : float
         The power of the posterior. Over 1, an item counts more wholly for its leading label.
+    anchoring : float
+        The weight of the plain vote shares against that posterior. It keeps the rounds from drifting with shared errors.
     truth_weight, guess_weight : float
         What an item counts for if its truth is used, and if it is not. A weight of 0 leaves the truth unused.
     held_out : int or None
@@ -31,6 +33,7 @@ class Counting:
     """
 
     sharpness: float = 1.0
+    anchoring: float = 0.0
     truth_weight: float = 0.0
     guess_weight: float = 1.0
     held_out: int | None = None
@@ -125,6 +128,10 @@ class Counts(Additive):
         """Of some of the items."""
         weighed = model.weigh(ballots)
         truths = posterior(ballots, weighed, counting.sharpness)
+        if counting.anchoring > 0:
+            counted = tally(ballots, weighed.weights * model.voices[ballots.sources])
+            n_counted = counted.sum(axis=1, keepdims=True)
+            truths += counting.anchoring * (counted - n_counted * truths) / np.maximum(n_counted, 1)
         item_weights = np.full(ballots.n_items, counting.guess_weight)
         is_checked = ballots.has_evidence
         if counting.truth_weight > 0:

@@ -39,10 +39,9 @@ class HeldOut(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trust:
-    """What the tasks need to decide: the model, each source's voice in the plain tally, and the calibration."""
+    """What the tasks need to decide: the model and the calibration."""
 
     model: Model
-    voices: np.ndarray
     calibration: Calibration
 
 
@@ -91,30 +90,33 @@ def _standing(rounds: Rounds, fit: Fit, uses_truth: bool = False, held_out: int 
     return Standing.of(counts, named, rounds.census, shares, expected)
 
 
-def _find_dependence(total: Total, census: Census) -> tuple[Rounds, Fit]:
-    """The rounds, with their groups of copies and whether errors are shared; and their fit without truth."""
+def _find_dependence(total: Total, census: Census) -> tuple[Rounds, Fit, Standing]:
+    """The rounds, with their groups of copies and whether errors are shared; and their result without truth."""
     n_sources = len(census.n_votes)
     rules = Rules.find(census)
     compared = compared_sources(census)
     counts = total(partial(count_pairs, compared=compared, n_sources=n_sources))
     pairs = Pairs.of(counts, compared, census, rules.is_rule)
+    precision = rules.precision_from_overlaps(*pairs.overlaps_of_rules())
 
+    # Learn with the suspects as one source, to see whether their accuracy explains their agreement.
     suspects = pairs.suspects()
-    rounds = Rounds(total, census, rules, rules.precision_from_overlaps(*pairs.overlaps_of_rules()), suspects)
+    rounds = Rounds(total, census, rules, precision, suspects, voices=np.where(rules.is_rule, 0.0, 1.0))
     fit = rounds.run()
-    groups = pairs.confirmed(suspects, _standing(rounds, fit).confusions, fit.model.shares)
+    standing = _standing(rounds, fit)
+    groups = pairs.confirmed(suspects, standing.confusions, fit.model.shares)
     if len(groups.copying) or len(suspects.copying):
         rounds = replace(rounds, groups=groups)
         fit = rounds.run()
+        standing = _standing(rounds, fit)
+    rounds = replace(rounds, voices=rounds.voices * standing.voices)
 
     # Rules read the same items, and are written by the same people. They cannot be tested, and are presumed dependent.
-    if (
-        rules.are_usual
-        or total(partial(Difficulty.of, model=fit.model, fit=rounds.recalls(fit))).are_errors_shared
-    ):
+    if rules.are_usual or total(partial(Difficulty.of, model=fit.model, fit=rounds.recalls(fit))).are_errors_shared:
         rounds = replace(rounds, are_errors_shared=True)
         fit = rounds.run()
-    return rounds, fit
+        standing = _standing(rounds, fit)
+    return rounds, fit, standing
 
 
 class _Examples(NamedTuple):
@@ -123,19 +125,19 @@ class _Examples(NamedTuple):
     draws: np.ndarray
 
 
-def _examples(ballots: Ballots, model: Model, voices: np.ndarray, fold: int, share: float) -> list[_Examples]:
+def _examples(ballots: Ballots, model: Model, fold: int, share: float) -> list[_Examples]:
     rows = np.flatnonzero(ballots.is_known & (folds_of(ballots.draws) == fold) & (ballots.draws < share))
-    opinions = Opinions.of(ballots, model.weigh(ballots), voices)
+    opinions = Opinions.of(ballots, model, model.weigh(ballots))
     return [_Examples(opinions.take(rows), ballots.truth[rows], ballots.draws[rows])]
 
 
-def _calibrate(rounds: Rounds, voices: np.ndarray, default: Calibration) -> tuple[Calibration, HeldOut]:
+def _calibrate(rounds: Rounds, default: Calibration) -> tuple[Calibration, HeldOut]:
     """Answer each fold of the truth by a model and a calibration that did without it."""
     share = min(_MOST_EXAMPLES, _MOST_EXAMPLE_CELLS / len(default.offsets)) / rounds.census.n_known
     parts = []
     for fold in range(N_FOLDS):
         model = rounds.run(uses_truth=True, held_out=fold).model
-        parts += rounds.total(partial(_examples, model=model, voices=voices, fold=fold, share=share))
+        parts += rounds.total(partial(_examples, model=model, fold=fold, share=share))
 
     # In an order that does not depend on the partitions.
     draws = np.concatenate([part.draws for part in parts])
@@ -159,16 +161,14 @@ def _calibrate(rounds: Rounds, voices: np.ndarray, default: Calibration) -> tupl
 def learn(total: Total, n_sources: int, n_labels: int) -> Learned:
     """Learn from all the ballots that ``total`` reaches."""
     census = total(partial(Census.of, n_sources=n_sources))
-    rounds, fit = _find_dependence(total, census)
-    standing = _standing(rounds, fit)
-    voices = np.where(rounds.rules.is_rule, 0, standing.voices)
+    rounds, fit, standing = _find_dependence(total, census)
     calibration = Calibration.default(n_labels, rounds.are_errors_shared)
 
     held_out = None
     if census.n_known:
-        calibration, held_out = _calibrate(rounds, voices, calibration)
+        calibration, held_out = _calibrate(rounds, calibration)
         fit = rounds.run(uses_truth=True)
         standing = _standing(rounds, fit, uses_truth=True)
     return Learned(
-        Trust(fit.model, voices, calibration), census, standing, rounds.are_errors_shared, held_out
+        Trust(fit.model, calibration), census, standing, rounds.are_errors_shared, held_out
     )

@@ -132,7 +132,7 @@ def trusted_votes(ballots: Ballots, trust: Trust, frame: Frame, whole: int) -> T
     ``whole`` is the mask that stands for the frame.
     """
     weighed = trust.model.weigh(ballots)
-    opinions = Opinions.of(ballots, weighed, trust.voices)
+    opinions = Opinions.of(ballots, trust.model, weighed)
     of_votes = trust.calibration.of_votes(opinions)
     plausibilities = _plausibilities(
         ballots.starts,

@@ -138,6 +138,8 @@ class Model:
         The mean of a source's probabilities. They are divided by it, so that the shares count only once.
     is_rule : ndarray of shape (n_sources,)
         Whether the source only ever gives one answer.
+    voices : ndarray of shape (n_sources,)
+        How far it counts in the plain tally, from 0 for a rule or a source no better than chance, to 1.
     groups, copying : ndarray
         Each source's group of copies, or NO_GROUP; and how far each group's members copy each other, from 0 to 1.
     """
@@ -146,6 +148,7 @@ class Model:
     shares: np.ndarray
     own_priors: np.ndarray
     is_rule: np.ndarray
+    voices: np.ndarray
     groups: np.ndarray
     copying: np.ndarray
 
@@ -171,6 +174,13 @@ class Model:
         )
         log_odds += np.log(self.shares)
         return Weighed(parts, weights, n_effective, soft, likelihoods, log_odds)
+
+
+def tally(ballots: Ballots, weights: np.ndarray) -> np.ndarray:
+    """(n_items, n_labels): the plain count of the votes, with these weights."""
+    as_given = np.eye(ballots.n_labels)[None]
+    one_source = np.zeros_like(ballots.sources)
+    return sum_by_item(ballots.starts, one_source, ballots.answers, weights, as_given, ballots.soft)
 
 
 def posterior(ballots: Ballots, weighed: Weighed, sharpness: float = 1.0) -> np.ndarray:

@@ -14,11 +14,11 @@ from dsfusion_core.belief.voting.counts import Counts
 # Chosen on the rules for ChemProt and for TREC's questions.
 _BY_CHANCE = 0.001  # a source is a rule if one that could say more would so seldom have kept to one answer
 _BUSY_FROM = 20  # votes
-_ASSUMED_PRECISION = 0.7
+_ASSUMED_PRECISION = 0.75
 _FULL_SAY_FROM = 30  # overlaps, from which they count as much as the assumption does
 _SHARED_STRENGTH = 20.0  # imagined votes
 _OWN_STRENGTH = 10.0
-_LARGEST_SHARE = 0.8  # over the root of the number of labels: the share of the items that one label is taken to have at most
+_LARGEST_EXCESS = 0.35  # one label is taken to have at most an even share of the items, and this much of the rest
 _SUREST = 0.99
 
 
@@ -72,8 +72,9 @@ class Rules:
         expected = by_chance
         if self.are_usual:
             # A rule that answers more items than its label can have must often be wrong.
-            room = _LARGEST_SHARE / np.sqrt(len(shares)) * self.members.sum(axis=1)
-            possible = np.minimum(room / self.coverage, 1)
+            even_share = self.members.mean(axis=1)
+            room = even_share + _LARGEST_EXCESS * (1 - even_share)
+            possible = np.minimum(room / self.coverage, 1) ** 2
             n_right = (seen * self.members).sum()
             shared = (n_right + _SHARED_STRENGTH * precision) / (
                 seen.sum(axis=1) @ possible + _SHARED_STRENGTH

@@ -22,6 +22,7 @@ _ASSUMED_OF_PROBABILITIES = 0.95  # such a source's probabilities are taken near
 
 # Where errors are shared. Chosen on five crowd sets and one of language models.
 _SHARPNESS = 2.0
+_ANCHORING = 0.35  # where every source votes on every item, so that a faction with one bias could capture the rounds
 _TRUTH_WEIGHT = 5.0
 _VOTE_SHARES_WEIGHT = 0.5  # in the labels' shares, which would otherwise drift with the shared errors
 
@@ -49,12 +50,18 @@ class Rounds:
     rules: Rules
     precision: float
     groups: Groups
+    voices: np.ndarray
     are_errors_shared: bool = False
 
     @property
     def _kinds(self) -> list[np.ndarray]:
         """Masks of the two kinds of source that are each shrunk toward their own pool."""
         return [~self.census.gives_probabilities & ~self.rules.is_rule, self.census.gives_probabilities]
+
+    @property
+    def _density(self) -> float:
+        """The share of the sources that vote on an item."""
+        return min(float(self.voices @ self.census.n_votes) / max(self.voices.sum() * self.census.n_voted, 1), 1.0)
 
     def _shares(self, counts: Counts) -> np.ndarray:
         shares = (counts.labels + _IMAGINED_ITEMS) / (counts.labels + _IMAGINED_ITEMS).sum()
@@ -79,7 +86,7 @@ class Rounds:
         own_priors = census.probabilities + _IMAGINED_ITEMS
         own_priors /= own_priors.sum(axis=1, keepdims=True)
         return Fit(
-            Model(likelihoods, shares, own_priors, self.rules.is_rule, *self.groups), counts, confusions
+            Model(likelihoods, shares, own_priors, self.rules.is_rule, self.voices, *self.groups), counts, confusions
         )
 
     def count(self, model: Model, counting: Counting) -> Counts:
@@ -90,7 +97,7 @@ class Rounds:
         """Start from the majority, or from the truth alone, and go on until the counts settle."""
         counting = Counting(held_out=held_out)
         if self.are_errors_shared:
-            counting = replace(counting, sharpness=_SHARPNESS)
+            counting = replace(counting, sharpness=_SHARPNESS, anchoring=_ANCHORING * self._density)
         fit = self._maximise(Counts.none(*self.census.named.shape))
         if uses_truth:
             fit = self._maximise(self.count(fit.model, replace(counting, truth_weight=1.0, guess_weight=0.0)))
