@@ -26,7 +26,9 @@ _DRAWS = 5
 
 
 def _show(rows: dict[str, dict[str, tuple]]) -> None:
-    table = pd.concat({name: pd.DataFrame(own, ["right", "error", "Brier"]).unstack() for name, own in rows.items()}, axis=1).T
+    table = pd.concat(
+        {name: pd.DataFrame(own, ["right", "error", "Brier"]).unstack() for name, own in rows.items()}, axis=1
+    ).T
     table.loc["mean"] = table.mean()
     print(table.round(4).to_string(), flush=True)
 
@@ -92,7 +94,9 @@ def simulated() -> None:
             inside = (sources.accuracy_low <= made.accuracies) & (made.accuracies <= sources.accuracy_high)
             best = score(made.best_possible(), made.truth)
             flagged = sources.copying | sources.contrary
-            found.append([*score(fused.probabilities, made.truth)[:2], *best[:2], inside.mean(), flagged.mean()])
+            found.append(
+                [*score(fused.probabilities, made.truth)[:2], *best[:2], inside.mean(), flagged.mean()]
+            )
         print(
             f"{n_items:,} items, {per_item} of {n_sources} sources, {n_labels} labels: "
             "right {:.3f}, error {:.3f} (with the true confusions {:.3f}, {:.3f}); inside {:.2f}; flagged {:.3f}".format(
@@ -108,15 +112,26 @@ def attacks() -> None:
     cases = {"as it is": []}
     for least in (1, 20, 100):
         worst = votes[votes.source == accuracies[accuracies["size"] >= least]["mean"].idxmin()]
-        cases[f"the worst with {least} votes or more ({len(worst)}), copied"] = [worst.assign(source=-k) for k in range(1, 21)]
+        cases[f"the worst with {least} votes or more ({len(worst)}), copied"] = [
+            worst.assign(source=-k) for k in range(1, 21)
+        ]
     random = np.random.default_rng(0)
     cases["the last, with a tenth of each copy random"] = [
-        worst.assign(source=-k, label=worst.label.where(random.random(len(worst)) > 0.1, random.integers(4, size=len(worst))))
+        worst.assign(
+            source=-k,
+            label=worst.label.where(random.random(len(worst)) > 0.1, random.integers(4, size=len(worst))),
+        )
         for k in range(1, 21)
     ]
     for n_items in (74, len(truth)):
         cases[f"50 random sources of {n_items} votes"] = [
-            pd.DataFrame({"item": truth.sample(n_items, random_state=k).index, "source": -k, "label": random.integers(4, size=n_items)})
+            pd.DataFrame(
+                {
+                    "item": truth.sample(n_items, random_state=k).index,
+                    "source": -k,
+                    "label": random.integers(4, size=n_items),
+                }
+            )
             for k in range(1, 51)
         ]
     for title, added in cases.items():
@@ -143,7 +158,9 @@ def core() -> None:
         ours = best_time(partial(fuse_votes, votes))
         rival = DawidSkene()
         theirs = best_time(partial(rival.fit_predict_proba, _for_crowd_kit(votes)), 2)
-    print(f"{ours:.2f} s; Dawid-Skene {theirs:.1f} s in {len(rival.loss_history_)} rounds: {theirs / ours:.1f} times")
+    print(
+        f"{ours:.2f} s; Dawid-Skene {theirs:.1f} s in {len(rival.loss_history_)} rounds: {theirs / ours:.1f} times"
+    )
 
 
 def spark() -> None:

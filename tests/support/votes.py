@@ -44,7 +44,9 @@ def crowd(n_items, accuracies, per_item=None, n_labels=3, seed=0, uneven=False):
     item = np.repeat(np.arange(n_items), per_item)
     below = confusions.cumsum(axis=2)[source, truth[item], :-1]
     label = (random.random((len(item), 1)) > below).sum(axis=1)
-    return Crowd(pd.DataFrame({"item": item, "source": source, "label": label}), pd.Series(truth), confusions, shares)
+    return Crowd(
+        pd.DataFrame({"item": item, "source": source, "label": label}), pd.Series(truth), confusions, shares
+    )
 
 
 def real_votes(data, name):

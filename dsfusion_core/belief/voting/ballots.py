@@ -1,7 +1,7 @@
 """The votes on some items, item by item, in flat arrays."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -160,6 +160,20 @@ class Ballots:
             n_repeats=n_repeats,
         )
 
+    def keep(self, is_kept: np.ndarray) -> Self:
+        """The same items, with only those votes."""
+        is_soft_kept = is_kept[self.answers >= self.n_labels]
+        answers = self.answers[is_kept]
+        answers[answers >= self.n_labels] = self.n_labels + np.arange(np.count_nonzero(is_soft_kept))
+        return replace(
+            self,
+            starts=starts_of(is_kept)[self.starts],
+            sources=self.sources[is_kept],
+            answers=answers,
+            soft=self.soft[is_soft_kept],
+            is_probability=self.is_probability[is_soft_kept],
+        )
+
     @property
     def n_items(self) -> int:
         return len(self.truth)
@@ -172,6 +186,11 @@ class Ballots:
     def sizes(self) -> np.ndarray:
         """How many votes each item has."""
         return np.diff(self.starts)
+
+    @property
+    def items(self) -> np.ndarray:
+        """Each vote's item."""
+        return np.repeat(np.arange(self.n_items), self.sizes)
 
     @property
     def has_evidence(self) -> np.ndarray:

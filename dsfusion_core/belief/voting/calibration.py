@@ -11,7 +11,7 @@ from dsfusion_core.belief.voting.ballots import Ballots
 from dsfusion_core.belief.voting.model import Model, Weighed, normalised_exp, tally
 from dsfusion_core.statistics.calibration import conformal_quantile
 
-# Where errors are shared. Chosen on five crowd sets and one of language models.
+# Where errors are shared. Chosen on the real sets of docs/benchmarks.md.
 _POOLING = 0.55
 _ERROR_CORRELATION = 0.1
 
@@ -35,7 +35,7 @@ class Opinions:
     tally : ndarray of shape (n_items, n_labels)
         The plain count of the votes, without copies, rules and useless sources.
     n_effective : ndarray of shape (n_items,)
-        The number of votes, with copies as one.
+        The number of votes, with copies as one and without useless sources.
     """
 
     log_odds: np.ndarray
@@ -48,7 +48,9 @@ class Opinions:
         """``weighed`` is the model's result on these ballots."""
         counted = tally(ballots, weighed.weights * model.voices[ballots.sources])
         evidence = ballots.evidence if len(ballots.evidence) else np.zeros_like(counted)
-        return cls(weighed.log_odds, evidence, counted, weighed.n_effective)
+        is_heard = weighed.weights * np.maximum(model.voices, model.is_rule)[ballots.sources]
+        n_effective = np.bincount(ballots.items, is_heard, ballots.n_items)
+        return cls(weighed.log_odds, evidence, counted, n_effective)
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:

@@ -46,7 +46,7 @@ class Census(Additive):
         """Of some of the items."""
         n_labels = ballots.n_labels
         sizes = ballots.sizes
-        items = np.repeat(np.arange(ballots.n_items), sizes)
+        items = ballots.items
         is_hard = ballots.answers < n_labels
         labels = ballots.answers[is_hard]
         soft_sources = ballots.soft_sources

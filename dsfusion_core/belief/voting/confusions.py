@@ -17,9 +17,14 @@ _FIRST_SKILL_STRENGTH = 4.0
 _FIRST_OWN_STRENGTH = 8.0
 _SKILL_STRENGTHS = (2.0, 30.0)
 _OWN_STRENGTHS = (4.0, 100.0)
-_NOISE_MARGIN = 1.2  # as far as truths are guessed, counts are fitted to themselves, and stray by this much more
+_NOISE_MARGIN = (
+    1.2  # as far as truths are guessed, counts are fitted to themselves, and stray by this much more
+)
 _SMALL_CELL = 0.02  # a rarer answer is judged as if it were this common
 _FULL_SAY_FROM = 20  # votes, from which a row has about its full say in how alike the rows are
+# Where errors are shared. Both chosen on the real sets.
+_SHARED_POOL_STRENGTH = 250.0  # or a label that is seldom true becomes the class of the hard items
+_TYPICAL_SHARE = 0.3  # of the log likelihood
 LEAST_CLARITY = 0.1
 _LEAST_CHANCE = 1e-9
 
@@ -46,7 +51,9 @@ def _strength(
     pearson = n_effective * ((observed - centres) ** 2 / scale).sum(axis=1) / free
     noise = (centres * (1 - centres) / scale).sum(axis=1)
     say = n_effective / (n_effective + _FULL_SAY_FROM) ** 2
-    correlation = say @ (pearson - (1 + _NOISE_MARGIN * (1 - clarity)) * noise) / (say @ (noise * (n_effective - 1)))
+    correlation = (
+        say @ (pearson - (1 + _NOISE_MARGIN * (1 - clarity)) * noise) / (say @ (noise * (n_effective - 1)))
+    )
     return float(1 / max(correlation, _LEAST_CHANCE) - 1)
 
 
@@ -85,20 +92,33 @@ class Confusions:
 
     @classmethod
     def fit(
-        cls, counts: Counts, shares: np.ndarray, assumed_accuracy: float, last: Self | None = None
+        cls,
+        counts: Counts,
+        worth: np.ndarray,
+        shares: np.ndarray,
+        assumed_accuracy: float,
+        last: Self | None = None,
+        are_errors_shared: bool = False,
     ) -> Self:
-        """``assumed_accuracy`` serves where there are no counts. The ``last`` round's fit shows how hard to shrink."""
+        """``worth`` is what each source counts for in the pool, which is less for a copy.
+
+        ``assumed_accuracy`` serves where there are no counts. The ``last`` round's fit shows how hard to shrink.
+        """
         n_labels = len(shares)
         is_right = np.eye(n_labels, dtype=bool)
         assumed = np.where(is_right, assumed_accuracy, (1 - assumed_accuracy) / (n_labels - 1))
-        pooled = counts.confusions.sum(axis=0) + _POOL_STRENGTH * assumed
+        without_copies = counts.scaled(worth)
+        pooled = (
+            without_copies.confusions.sum(axis=0)
+            + (_SHARED_POOL_STRENGTH if are_errors_shared else _POOL_STRENGTH) * assumed
+        )
         pooled /= pooled.sum(axis=0)
         recalls = np.diag(pooled)
         mean_accuracy = shares @ recalls
 
         skill_strength, own_strength = _FIRST_SKILL_STRENGTH, _FIRST_OWN_STRENGTH
         if last is not None:
-            skill_strength, own_strength = last._next_strengths(counts, mean_accuracy)
+            skill_strength, own_strength = last._next_strengths(without_copies, mean_accuracy)
 
         # A source's skill multiplies the pooled odds of being right, under every truth alike.
         by_truth = counts.by_truth
@@ -129,6 +149,6 @@ class Confusions:
         )
 
     def likelihoods(self, are_errors_shared: bool) -> np.ndarray:
-        """Where errors are shared, a source's own matrix soaks them up, and is trusted only as far as its typical one."""
-        likelihoods = np.sqrt(self.own * self.typical) if are_errors_shared else self.own
-        return np.maximum(likelihoods, _LEAST_CHANCE)
+        """Where errors are shared, a source's own matrix soaks them up, so it is drawn further toward its typical one."""
+        share = _TYPICAL_SHARE if are_errors_shared else 0.0
+        return np.maximum(self.own * (self.typical / self.own) ** share, _LEAST_CHANCE)

@@ -1,7 +1,8 @@
 """Groups of sources that copy each other, or that make the same errors.
 
-Many copies outvote the rest, and then look like perfect sources. So sources that agree suspiciously often are first
-counted as one. Once their accuracy is known from the others, a group stands only if that cannot explain their agreement.
+Many copies outvote the rest, and then look like perfect sources. So of sources that agree suspiciously often, only one
+is heard on each item at first. Their accuracy then rests on the others, and a group stands only if that accuracy cannot
+explain its agreement.
 """
 
 from dataclasses import dataclass
@@ -25,11 +26,13 @@ _LEAST_OVERLAP = 10  # items
 _ABOVE_CHANCE = 0.1  # Cohen's kappa, from which a pair shows how often able sources disagree
 _LEAST_USUAL_DISAGREEMENT = 0.1
 _SUSPECT_SHARE = 0.5  # of the usual disagreement
-_SUSPECT_P = 1e-4
-_LEAST_COPYING = 0.5  # the share of the expected disagreement that must be missing
+_TRIMMED_P = 0.02
+_SUSPECT_P = 1e-5
+_LEAST_COPYING = 0.6  # the share of the expected disagreement that must be missing
 _FALSE_GROUPS = 0.01  # expected among all the pairs
 _NEARLY_SAME = 0.01  # a disagreement so rare needs no witness
 _LEAST_WITNESSES = 2
+_LOT_MULTIPLIER, _LOT_MODULUS = 48_271, 2**31 - 1  # of the generator of Park, Miller and Stockmeyer (1993)
 _SAME_ITEMS = 0.9  # Jaccard's index, from which one rule repeats another
 
 
@@ -63,11 +66,64 @@ def count_pairs(ballots: Ballots, compared: np.ndarray, n_sources: int) -> np.nd
     )
 
 
+@compiled
+def _are_heard(
+    starts: np.ndarray, sources: np.ndarray, answers: np.ndarray, groups: np.ndarray, n_labels: int
+) -> np.ndarray:
+    is_heard = np.ones(len(sources), np.bool_)
+    present = np.zeros(groups.max() + 1, np.int64)
+    passed = np.zeros_like(present)
+    for item in range(len(starts) - 1):
+        # The lot must not depend on the members' own answers, nor on where the item is held.
+        lot = 0
+        for vote in range(starts[item], starts[item + 1]):
+            group = groups[sources[vote]]
+            seen = min(answers[vote], n_labels) if group == NO_GROUP else 0
+            lot = (lot * _LOT_MULTIPLIER + sources[vote] + seen) % _LOT_MODULUS
+            if group != NO_GROUP:
+                present[group] += 1
+        for vote in range(starts[item], starts[item + 1]):
+            group = groups[sources[vote]]
+            if group != NO_GROUP:
+                is_heard[vote] = passed[group] == lot % present[group]
+                passed[group] += 1
+                if passed[group] == present[group]:
+                    passed[group] = present[group] = 0
+    return is_heard
+
+
+def with_one_of_each(ballots: Ballots, groups: np.ndarray) -> Ballots:
+    """With only one vote from each group on each item, drawn by lot."""
+    return ballots.keep(
+        _are_heard(ballots.starts, ballots.sources, ballots.answers, groups, ballots.n_labels)
+    )
+
+
 class Groups(NamedTuple):
     """Each source's group or NO_GROUP, and how far each group's members copy each other, from 0 to 1."""
 
     of_source: np.ndarray
     copying: np.ndarray
+
+    @classmethod
+    def none(cls, n_sources: int) -> Self:
+        """With every source by itself."""
+        return cls(np.full(n_sources, NO_GROUP), np.empty(0))
+
+    def pooled(self, rows: np.ndarray) -> np.ndarray:
+        """Rows by source, in which each member of a group has the sum of the group's."""
+        is_member = self.of_source != NO_GROUP
+        sums = np.zeros((len(self.copying), *rows.shape[1:]))
+        np.add.at(sums, self.of_source[is_member], rows[is_member])
+        pooled = rows.copy()
+        pooled[is_member] = sums[self.of_source[is_member]]
+        return pooled
+
+    @property
+    def worth(self) -> np.ndarray:
+        """What each source is worth when its whole group is there, against 1 for a source in none."""
+        sizes = np.bincount(self.of_source[self.of_source != NO_GROUP], minlength=len(self.copying))
+        return np.append(1 / (1 + (sizes - 1) * self.copying), 1.0)[self.of_source]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +167,14 @@ class Pairs:
         is_same = (self.n_differing == 0) & (self._same_items >= _SAME_ITEMS)
         return are_rules & is_same & (self.n_shared >= _LEAST_OVERLAP)
 
-    def overlaps_of_rules(self) -> tuple[float, float]:
-        """How often two different rules answer one item, and how often they then agree."""
+    def overlaps_of_rules(self, worth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each rule: how often a different rule answers its items, and how often that one contradicts it."""
         chosen = self.is_rule[self.first] & self.is_rule[self.second] & ~self._are_one_rule
-        return float(self.n_shared[chosen].sum()), float((self.n_shared - self.n_differing)[chosen].sum())
+        own = np.concatenate([self.first[chosen], self.second[chosen]])
+        others = worth[np.concatenate([self.second[chosen], self.first[chosen]])]
+        n_overlaps = np.bincount(own, others * np.tile(self.n_shared[chosen], 2), len(worth))
+        n_conflicts = np.bincount(own, others * np.tile(self.n_differing[chosen], 2), len(worth))
+        return n_overlaps[self.is_rule], n_conflicts[self.is_rule]
 
     def _groups(self, are_linked: np.ndarray, copying: np.ndarray) -> Groups:
         """Linked sources form a group. Its copying is the mean over all its pairs, so a loose chain has little."""
@@ -136,16 +196,23 @@ class Pairs:
         )
 
     def suspects(self) -> Groups:
-        """Those that disagree under half as often as able sources usually do, each taken as one source."""
+        """Those that disagree under half as often as able sources usually do."""
         by_chance = 1 - self._products(self.census.said)
         are_able = self._are_testable & (self.n_differing < (1 - _ABOVE_CHANCE) * by_chance * self.n_shared)
-        usual = self.n_differing[are_able].sum() / max(self.n_shared[are_able].sum(), 1)
-        rate = _SUSPECT_SHARE * np.minimum(max(usual, _LEAST_USUAL_DISAGREEMENT), by_chance.clip(0))
-        are_close = self._are_testable & (bdtr(self.n_differing, self.n_shared, rate) < _SUSPECT_P)
+        # Many copies lower the usual disagreement, so it is measured again without them.
+        are_close = np.zeros(len(by_chance), bool)
+        for share in (1.0, _SUSPECT_SHARE):
+            others = are_able & ~are_close
+            usual = self.n_differing[others].sum() / max(self.n_shared[others].sum(), 1)
+            rate = np.minimum(max(usual, _LEAST_USUAL_DISAGREEMENT), by_chance.clip(0))
+            are_close = self._are_testable & (self.n_differing <= share * rate * self.n_shared)
+            are_close &= bdtr(self.n_differing, self.n_shared, rate) < (
+                _SUSPECT_P if share < 1 else _TRIMMED_P
+            )
         return self._groups(are_close | self._are_one_rule, np.ones(len(are_close)))
 
     def confirmed(self, suspects: Groups, confusions: np.ndarray, shares: np.ndarray) -> Groups:
-        """Those that disagree under half as often as their confusions, P(answer | truth), would have them."""
+        """Those that disagree far less often than their confusions, P(answer | truth), would have them."""
         expected = 1 - self._products((confusions * np.sqrt(shares)).reshape(len(confusions), -1))
         expected = expected.clip(1e-9, 1)
         disagreement = self.n_differing / self.n_shared

@@ -161,6 +161,10 @@ class Counts(Additive):
         """For those sources alone."""
         return type(self)(self.confusions[chosen], self.doubt[chosen], self.labels)
 
+    def scaled(self, weights: np.ndarray) -> Self:
+        """With each source's counts times its weight."""
+        return type(self)(self.confusions * weights[:, None, None], self.doubt * weights, self.labels)
+
     @property
     def by_truth(self) -> np.ndarray:
         """(n_sources, n_labels): each source's votes on the items of each truth."""

@@ -101,9 +101,9 @@ class Difficulty(Additive):
 
     @classmethod
     def of(cls, ballots: Ballots, model: Model, fit: Recalls) -> Self:
-        """Of some of the items. Copies and rules are left out."""
+        """Of some of the items. Copies, rules and useless sources are left out."""
         weighed = model.weigh(ballots)
-        is_tested = (weighed.weights == 1) & ~model.is_rule[ballots.sources]
+        is_tested = (weighed.weights == 1) & (model.voices[ballots.sources] > 0)
         soft_right = weighed.soft * fit.recalls[ballots.soft_sources] / weighed.soft_likelihoods
         truths = posterior(ballots, weighed)
         sums = _sum_products(

@@ -1,5 +1,6 @@
 """The course of learning how far to trust each source."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -11,14 +12,14 @@ from dsfusion_core.belief.voting.ballots import Ballots
 from dsfusion_core.belief.voting.calibration import Calibration, Opinions
 from dsfusion_core.belief.voting.census import Census
 from dsfusion_core.belief.voting.confusions import Confusions
-from dsfusion_core.belief.voting.copies import Groups, Pairs, compared_sources, count_pairs
+from dsfusion_core.belief.voting.copies import Groups, Pairs, compared_sources, count_pairs, with_one_of_each
 from dsfusion_core.belief.voting.counts import N_FOLDS, Counting, folds_of
 from dsfusion_core.belief.voting.difficulty import Difficulty
 from dsfusion_core.belief.voting.model import Model
 from dsfusion_core.belief.voting.one_label import Rules
 from dsfusion_core.belief.voting.rounds import Fit, Rounds, assumed_accuracy
 from dsfusion_core.belief.voting.standing import Standing
-from dsfusion_core.belief.voting.sums import Total
+from dsfusion_core.belief.voting.sums import T, Total
 from dsfusion_core.foundation.errors import InputError
 
 MOST_CELLS = 10_000_000
@@ -84,10 +85,27 @@ def _standing(rounds: Rounds, fit: Fit, uses_truth: bool = False, held_out: int 
     counts = rounds.count(
         fit.model, Counting(truth_weight=float(uses_truth), held_out=held_out, as_named=True)
     )
-    named = Confusions.fit(counts, shares, assumed_accuracy(len(shares)))
+    named = Confusions.fit(counts, rounds.groups.worth, shares, assumed_accuracy(len(shares)))
     expected = named.usual.copy()
-    expected[rules.is_rule] = (rules.truths(fit.counts, shares, rounds.precision) * rules.members).sum(axis=1)
+    expected[rules.is_rule] = (rules.truths(fit.counts, shares, rounds.precisions) * rules.members).sum(
+        axis=1
+    )
     return Standing.of(counts, named, rounds.census, shares, expected)
+
+
+def _confusions_of_suspects(rounds: Rounds, suspects: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """Every source's confusions and the labels' shares, when no suspect can vouch for another."""
+
+    def thinned_total(measure: Callable[[Ballots], T]) -> T:
+        return rounds.total(lambda ballots: measure(with_one_of_each(ballots, suspects.of_source)))
+
+    thinned = replace(rounds, total=thinned_total)
+    model = thinned.run().model
+    counts = thinned.count(model, Counting(as_named=True))
+    by_group = replace(counts, confusions=suspects.pooled(counts.confusions))
+    return Confusions.fit(
+        by_group, suspects.worth, model.shares, assumed_accuracy(len(model.shares))
+    ).own, model.shares
 
 
 def _find_dependence(total: Total, census: Census) -> tuple[Rounds, Fit, Standing]:
@@ -97,22 +115,30 @@ def _find_dependence(total: Total, census: Census) -> tuple[Rounds, Fit, Standin
     compared = compared_sources(census)
     counts = total(partial(count_pairs, compared=compared, n_sources=n_sources))
     pairs = Pairs.of(counts, compared, census, rules.is_rule)
-    precision = rules.precision_from_overlaps(*pairs.overlaps_of_rules())
-
-    # Learn with the suspects as one source, to see whether their accuracy explains their agreement.
     suspects = pairs.suspects()
-    rounds = Rounds(total, census, rules, precision, suspects, voices=np.where(rules.is_rule, 0.0, 1.0))
+    precisions = rules.precisions(census.n_votes[rules.is_rule], *pairs.overlaps_of_rules(suspects.worth))
+    rounds = Rounds(
+        total, census, rules, precisions, Groups.none(n_sources), voices=np.where(rules.is_rule, 0.0, 1.0)
+    )
+
+    # Copies that did not agree enough to be suspected show once the sources' confusions are known.
+    if len(suspects.copying):
+        rounds = replace(rounds, groups=pairs.confirmed(suspects, *_confusions_of_suspects(rounds, suspects)))
     fit = rounds.run()
     standing = _standing(rounds, fit)
-    groups = pairs.confirmed(suspects, standing.confusions, fit.model.shares)
-    if len(groups.copying) or len(suspects.copying):
-        rounds = replace(rounds, groups=groups)
-        fit = rounds.run()
-        standing = _standing(rounds, fit)
+    if not len(suspects.copying):
+        rounds = replace(rounds, groups=pairs.confirmed(suspects, standing.confusions, fit.model.shares))
+        if len(rounds.groups.copying):
+            fit = rounds.run()
+            standing = _standing(rounds, fit)
     rounds = replace(rounds, voices=rounds.voices * standing.voices)
+    fit = replace(fit, model=replace(fit.model, voices=rounds.voices))
 
     # Rules read the same items, and are written by the same people. They cannot be tested, and are presumed dependent.
-    if rules.are_usual or total(partial(Difficulty.of, model=fit.model, fit=rounds.recalls(fit))).are_errors_shared:
+    if (
+        rules.are_usual
+        or total(partial(Difficulty.of, model=fit.model, fit=rounds.recalls(fit))).are_errors_shared
+    ):
         rounds = replace(rounds, are_errors_shared=True)
         fit = rounds.run()
         standing = _standing(rounds, fit)
@@ -169,6 +195,4 @@ def learn(total: Total, n_sources: int, n_labels: int) -> Learned:
         calibration, held_out = _calibrate(rounds, calibration)
         fit = rounds.run(uses_truth=True)
         standing = _standing(rounds, fit, uses_truth=True)
-    return Learned(
-        Trust(fit.model, calibration), census, standing, rounds.are_errors_shared, held_out
-    )
+    return Learned(Trust(fit.model, calibration), census, standing, rounds.are_errors_shared, held_out)

@@ -7,18 +7,24 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import expit, logit
 
 from dsfusion_core.belief.voting.census import Census
 from dsfusion_core.belief.voting.counts import Counts
 
-# Chosen on the rules for ChemProt and for TREC's questions.
+# Chosen on the three sets of rules in docs/benchmarks.md.
 _BY_CHANCE = 0.001  # a source is a rule if one that could say more would so seldom have kept to one answer
 _BUSY_FROM = 20  # votes
 _ASSUMED_PRECISION = 0.75
 _FULL_SAY_FROM = 30  # overlaps, from which they count as much as the assumption does
 _SHARED_STRENGTH = 20.0  # imagined votes
 _OWN_STRENGTH = 10.0
-_LARGEST_EXCESS = 0.35  # one label is taken to have at most an even share of the items, and this much of the rest
+_LARGEST_EXCESS = (
+    0.35  # one label is taken to have at most an even share of the items, and this much of the rest
+)
+_COST_OF_CONFLICTS = 0.5  # in log odds, for each factor of e
+_COST_OF_BREADTH = 0.1
+_LEAST_EDGE = 0.02  # of the way from chance to certainty
 _SUREST = 0.99
 
 
@@ -56,30 +62,44 @@ class Rules:
         is_rule = is_constant & (are_usual | (chance_of_answer**n_votes < _BY_CHANCE))
         return cls(is_rule, census.named[is_rule] > 0, n_votes[is_rule] / max(census.n_voted, 1), are_usual)
 
-    def precision_from_overlaps(self, n_overlaps: float, n_agreeing: float) -> float:
-        """Two rules that are each right with the chance p agree with the chance p^2 + (1 - p)^2 / (n_labels - 1)."""
+    def precisions(self, n_votes: np.ndarray, n_overlaps: np.ndarray, n_conflicts: np.ndarray) -> np.ndarray:
+        """Each rule's chance of being right, as far as the rules alone suggest it. The arrays have a row for each rule."""
+        if len(n_votes) == 0:
+            return np.empty(0)
+
+        # Two rules that are each right with the chance p agree with the chance p^2 + (1 - p)^2 / (n_labels - 1).
         n_labels = self.members.shape[1]
-        beyond_chance = max(n_agreeing / max(n_overlaps, 1) - 1 / n_labels, 0)
+        beyond_chance = max(1 - n_conflicts.sum() / max(n_overlaps.sum(), 1) - 1 / n_labels, 0)
         implied = 1 / n_labels + np.sqrt(beyond_chance * (n_labels - 1) / n_labels)
         # Rules overlap where the items are hard, or where one repeats another, so this counts for half at most.
-        say = n_overlaps / (n_overlaps + _FULL_SAY_FROM) / 2
-        return float(say * implied + (1 - say) * _ASSUMED_PRECISION)
+        say = n_overlaps.sum() / (n_overlaps.sum() + _FULL_SAY_FROM) / 2
+        shared = say * implied + (1 - say) * _ASSUMED_PRECISION
 
-    def truths(self, counts: Counts, shares: np.ndarray, precision: float) -> np.ndarray:
-        """(n_rules, n_labels): P(truth | the rule answers). ``precision`` is that which the rules are thought to share."""
+        # A rule is a little less precise if it is contradicted more than the others, or is broader.
+        usual_conflicts = (n_conflicts.sum() + 1) / n_votes.sum()
+        conflicts = (n_conflicts / usual_conflicts + _SHARED_STRENGTH) / (n_votes + _SHARED_STRENGTH)
+        breadth = np.log(n_votes) - np.average(np.log(n_votes), weights=n_votes)
+        precisions = expit(
+            logit(shared) - _COST_OF_CONFLICTS * np.log(conflicts) - _COST_OF_BREADTH * breadth
+        )
+
+        # One that answers more items than its label can have must often be wrong.
+        even_share = self.members.mean(axis=1)
+        room = even_share + _LARGEST_EXCESS * (1 - even_share)
+        return precisions * np.minimum(room / self.coverage, 1) ** 2
+
+    def truths(self, counts: Counts, shares: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+        """(n_rules, n_labels): P(truth | the rule answers)."""
         seen = counts.by_truth[self.is_rule]
         by_chance = self.members @ shares
         expected = by_chance
         if self.are_usual:
-            # A rule that answers more items than its label can have must often be wrong.
-            even_share = self.members.mean(axis=1)
-            room = even_share + _LARGEST_EXCESS * (1 - even_share)
-            possible = np.minimum(room / self.coverage, 1) ** 2
-            n_right = (seen * self.members).sum()
-            shared = (n_right + _SHARED_STRENGTH * precision) / (
-                seen.sum(axis=1) @ possible + _SHARED_STRENGTH
+            # Any truth shows how far they are all better or worse than they seemed.
+            imagined = _SHARED_STRENGTH * precisions.mean()
+            correction = ((seen * self.members).sum() + imagined) / (seen.sum(axis=1) @ precisions + imagined)
+            expected = np.maximum(
+                np.minimum(correction * precisions, _SUREST), by_chance + _LEAST_EDGE * (1 - by_chance)
             )
-            expected = np.maximum(min(shared, _SUREST) * possible, by_chance)
         scales = np.where(
             self.members, (expected / by_chance)[:, None], ((1 - expected) / (1 - by_chance))[:, None]
         )

@@ -20,9 +20,12 @@ _IMAGINED_ITEMS = 5.0  # of each label
 _ASSUMED_SKILL = 0.5  # halfway from chance to perfect, for a source that nothing can check
 _ASSUMED_OF_PROBABILITIES = 0.95  # such a source's probabilities are taken nearly as they are
 
-# Where errors are shared. Chosen on five crowd sets and one of language models.
-_SHARPNESS = 2.0
-_ANCHORING = 0.35  # where every source votes on every item, so that a faction with one bias could capture the rounds
+# Where errors are shared. Chosen on the real sets of docs/benchmarks.md.
+_SHARPNESS = 5.0
+_LEAST_ANCHORING = 0.2
+_ANCHORING = (
+    0.35  # where every source votes on every item, so that a faction with one bias could capture the rounds
+)
 _TRUTH_WEIGHT = 5.0
 _VOTE_SHARES_WEIGHT = 0.5  # in the labels' shares, which would otherwise drift with the shared errors
 
@@ -43,12 +46,12 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Rounds:
-    """What stays fixed from round to round. ``precision`` is that which the rules are thought to share."""
+    """What stays fixed from round to round. ``precisions`` are those that the rules suggest for themselves."""
 
     total: Total
     census: Census
     rules: Rules
-    precision: float
+    precisions: np.ndarray
     groups: Groups
     voices: np.ndarray
     are_errors_shared: bool = False
@@ -61,7 +64,9 @@ class Rounds:
     @property
     def _density(self) -> float:
         """The share of the sources that vote on an item."""
-        return min(float(self.voices @ self.census.n_votes) / max(self.voices.sum() * self.census.n_voted, 1), 1.0)
+        return min(
+            float(self.voices @ self.census.n_votes) / max(self.voices.sum() * self.census.n_voted, 1), 1.0
+        )
 
     def _shares(self, counts: Counts) -> np.ndarray:
         shares = (counts.labels + _IMAGINED_ITEMS) / (counts.labels + _IMAGINED_ITEMS).sum()
@@ -78,15 +83,26 @@ class Rounds:
         assumed = (assumed_accuracy(len(shares)), _ASSUMED_OF_PROBABILITIES)
         for position, kind in enumerate(self._kinds):
             before = last.confusions[position] if last else None
-            confusions.append(Confusions.fit(counts.of_sources(kind), shares, assumed[position], before))
+            confusions.append(
+                Confusions.fit(
+                    counts.of_sources(kind),
+                    self.groups.worth[kind],
+                    shares,
+                    assumed[position],
+                    before,
+                    self.are_errors_shared,
+                )
+            )
             likelihoods[kind] = confusions[-1].likelihoods(self.are_errors_shared)
-        truths = self.rules.truths(counts, shares, self.precision)
+        truths = self.rules.truths(counts, shares, self.precisions)
         likelihoods[self.rules.is_rule] = self.rules.likelihoods(truths, shares)
 
         own_priors = census.probabilities + _IMAGINED_ITEMS
         own_priors /= own_priors.sum(axis=1, keepdims=True)
         return Fit(
-            Model(likelihoods, shares, own_priors, self.rules.is_rule, self.voices, *self.groups), counts, confusions
+            Model(likelihoods, shares, own_priors, self.rules.is_rule, self.voices, *self.groups),
+            counts,
+            confusions,
         )
 
     def count(self, model: Model, counting: Counting) -> Counts:
@@ -97,7 +113,9 @@ class Rounds:
         """Start from the majority, or from the truth alone, and go on until the counts settle."""
         counting = Counting(held_out=held_out)
         if self.are_errors_shared:
-            counting = replace(counting, sharpness=_SHARPNESS, anchoring=_ANCHORING * self._density)
+            counting = replace(
+                counting, sharpness=_SHARPNESS, anchoring=max(_LEAST_ANCHORING, _ANCHORING * self._density)
+            )
         fit = self._maximise(Counts.none(*self.census.named.shape))
         if uses_truth:
             fit = self._maximise(self.count(fit.model, replace(counting, truth_weight=1.0, guess_weight=0.0)))

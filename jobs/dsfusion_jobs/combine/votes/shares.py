@@ -107,7 +107,7 @@ class Voting:
 
         masses, probabilities = trusted_votes(ballots, trust, frame, encoding.whole_mask)
         unnamed = CodedText.constant("", len(masses))
-        item = CodedText(np.repeat(np.arange(ballots.n_items), ballots.sizes), share.items)
+        item = CodedText(ballots.items, share.items)
         heads = Evidence(
             item, CodedText(ballots.sources, self.sources), unnamed, unnamed, np.ones(len(masses)), None
         )
