@@ -86,3 +86,22 @@ def verdicts(
     status = np.select(reasons, range(len(reasons)), default=DECIDED)
     measures = {name: np.where(is_undefined, np.nan, scored[name]) for name in (*CRITERIA, "uncertainty")}
     return Verdicts(scored["leader"], status, measures)
+
+
+def singleton_verdicts(masses: np.ndarray, decision: str) -> Verdicts:
+    """As ``verdicts``, for normalised masses (n_items, n_labels + 1) on single labels and then the frame."""
+    n_labels = masses.shape[1] - 1
+    uncertainty = masses[:, -1]
+    beyond_belief = {
+        "pignistic": uncertainty / n_labels,
+        "belief": 0 * uncertainty,
+        "plausibility": uncertainty,
+    }
+    leads = is_leading(masses[:, :-1] + beyond_belief[decision][:, None])
+    leader = leads.argmax(axis=1)
+    belief = masses[np.arange(len(masses)), leader]
+
+    reasons = {"no evidence": belief == 0, "tie": leads.sum(axis=1) > 1}
+    status = np.select(list(reasons.values()), list(map(STATUSES.index, reasons)), default=DECIDED)
+    measures = {by: np.minimum(belief + beyond_belief[by], 1) for by in CRITERIA}
+    return Verdicts(leader, status, measures | {"uncertainty": uncertainty})

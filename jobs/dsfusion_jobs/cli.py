@@ -160,13 +160,15 @@ def _run_job(job: str, config: str | None, **flags: object) -> int:
 
 
 def _run_demo(job: str, config: str | None, **flags: object) -> int:
-    def prepare() -> _Task:
-        demo = load_job("demo")
-        settings = build(demo.Settings, "demo", config, _given(flags), JOBS)
-        body = partial(demo.run, job=load_job(job))
-        return _Task(settings, lambda spark, startup_s: execute(spark, job, settings, body, startup_s))
+    demo = load_job("demo")
+    shown = demo.job_of(job)
 
-    return _perform(job, prepare, flags)
+    def prepare() -> _Task:
+        settings = build(demo.Settings, "demo", config, _given(flags), JOBS)
+        body = partial(demo.run, demo=job, job=load_job(shown))
+        return _Task(settings, lambda spark, startup_s: execute(spark, shown, settings, body, startup_s))
+
+    return _perform(shown, prepare, flags)
 
 
 def _run_pipeline(file: str, config: str | None, **flags: object) -> int:

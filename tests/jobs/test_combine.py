@@ -146,8 +146,8 @@ def test_a_stored_state_of_format_1_opens(combine, tmp_path):
     state = shutil.copytree(Path(__file__).parents[1] / "stored/state-1", tmp_path / "state")
     today = HEADER + "x,s,a,0.5\nx,s,*,0.5\nx,t,b,0.5\nx,t,*,0.5\n"  # the state holds the first two rows
     assert masses(combine(today, state=state)) == pytest.approx({("x", focal): 1 / 3 for focal in "ab*"})
-    (state / "state.json").write_text(json.dumps({"format": "dsfusion-state", "format_version": 2}))
-    assert combine(today, state=state).refused("format version 2", "Upgrade")
+    (state / "state.json").write_text(json.dumps({"format": "dsfusion-state", "format_version": 3}))
+    assert combine(today, state=state).refused("format version 3", "Upgrade")
 
 
 def test_a_state_refuses_what_would_spoil_it(combine, tmp_path):

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from dsfusion_core.belief.ragged import starts_of
 from dsfusion_core.belief.voting.vocabulary import NO_ANSWER
+from dsfusion_core.foundation.compiled import compiled
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.foundation.seeds import stable_hash
 
@@ -74,6 +76,21 @@ def distinct_rows(rows: Rows) -> np.ndarray:
     value = np.nan_to_num(rows.value, nan=1.0)
     order = np.lexsort((value, rows.answer, rows.role, pair))
     return order[_changes(pair[order], rows.role[order], rows.answer[order], value[order])]
+
+
+@compiled
+def _parts(starts: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    parts = np.empty(len(sources))
+    for item in range(len(starts) - 1):
+        first = starts[item]
+        while first < starts[item + 1]:
+            stop = first + 1
+            while stop < starts[item + 1] and sources[stop] == sources[first]:
+                stop += 1
+            for vote in range(first, stop):
+                parts[vote] = 1 / (stop - first)
+            first = stop
+    return parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,6 +208,16 @@ class Ballots:
     def items(self) -> np.ndarray:
         """Each vote's item."""
         return np.repeat(np.arange(self.n_items), self.sizes)
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """Each vote's part of its source's say on the item. A source that gave several answers shares it among them."""
+        return _parts(self.starts, self.sources)
+
+    @cached_property
+    def n_voters(self) -> np.ndarray:
+        """How many sources voted on each item."""
+        return np.diff(np.append(0.0, np.cumsum(self.parts, dtype=np.float64))[self.starts]).round()
 
     @property
     def has_evidence(self) -> np.ndarray:

@@ -93,12 +93,12 @@ class Calibration:
         correlation, pooling = (_ERROR_CORRELATION, _POOLING) if are_errors_shared else (0.0, 0.0)
         return cls(correlation, pooling, 1.0, 1.0, np.zeros(n_labels), np.empty(0))
 
-    def fitted(self, opinions: Opinions, truth: np.ndarray) -> Self:
+    def fitted(self, opinions: Opinions, truth: np.ndarray) -> "Calibration":
         """The most probable calibration, with this one as the centre of the prior."""
         n_offsets = len(self.offsets) if len(self.offsets) <= _MOST_LABELS_WITH_OFFSETS else 0
         spreads = np.array([_POWER_SPREAD, _POWER_SPREAD, _POOLING_SPREAD] + [_OFFSET_SPREAD] * n_offsets)
 
-        def moved(steps: np.ndarray) -> Self:
+        def moved(steps: np.ndarray) -> "Calibration":
             power, evidence_power, pooling, *offsets = steps * spreads
             return replace(
                 self,

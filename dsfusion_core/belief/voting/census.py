@@ -46,11 +46,10 @@ class Census(Additive):
         """Of some of the items."""
         n_labels = ballots.n_labels
         sizes = ballots.sizes
-        items = ballots.items
         is_hard = ballots.answers < n_labels
         labels = ballots.answers[is_hard]
         soft_sources = ballots.soft_sources
-        part_of_item = 1 / sizes[items]
+        part_of_item = np.repeat(1 / np.maximum(sizes, 1), sizes)
 
         cells = ballots.sources[is_hard].astype(np.int64) * n_labels + labels
         named = np.bincount(cells, minlength=n_sources * n_labels).reshape(n_sources, n_labels).astype(float)
@@ -62,8 +61,6 @@ class Census(Additive):
         shares = on_grid(ballots.soft * part_of_item[~is_hard, None]).sum(axis=0)
         shares += np.bincount(labels, on_grid(part_of_item[is_hard]), n_labels)
 
-        is_change = (items[1:] == items[:-1]) & (ballots.sources[1:] == ballots.sources[:-1])
-        n_voters = sizes - np.bincount(items[1:][is_change], minlength=ballots.n_items)
         n_known = int(ballots.is_known.sum())
         return cls(
             n_votes=np.bincount(ballots.sources, minlength=n_sources),
@@ -72,11 +69,11 @@ class Census(Additive):
             probabilities=probabilities,
             shares=shares,
             n_voted=int(np.count_nonzero(sizes)),
-            n_shared=int(np.count_nonzero(n_voters + ballots.has_evidence > 1)),
+            n_shared=int(np.count_nonzero(ballots.n_voters + ballots.has_evidence > 1)),
             n_known=n_known,
             n_unknown=int(np.count_nonzero(ballots.truth != NO_TRUTH)) - n_known,
             n_repeats=ballots.n_repeats,
-            n_changes=int(is_change.sum()),
+            n_changes=len(ballots.sources) - int(ballots.n_voters.sum()),
         )
 
     @property

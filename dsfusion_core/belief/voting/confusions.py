@@ -142,7 +142,8 @@ class Confusions:
         skill = _strength(outcomes, _with_complement(self.accuracy), _with_complement(self.usual), clarity, 1)
         n_labels = self.own.shape[1]
         free = 1 - 1 / (n_labels * (n_labels - 1))
-        own = _strength(*map(_rows_by_truth, (counts.confusions, self.own, self.typical)), clarity, free)  # type: ignore[call-arg]
+        seen, fitted, centres = map(_rows_by_truth, (counts.confusions, self.own, self.typical))
+        own = _strength(seen, fitted, centres, clarity, free)
         return (
             self.skill_strength if skill is None else float(np.clip(skill, *_SKILL_STRENGTHS)),
             self.own_strength if own is None else float(np.clip(own, *_OWN_STRENGTHS)),

@@ -6,6 +6,7 @@ explain its agreement.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -110,6 +111,11 @@ class Groups(NamedTuple):
         """With every source by itself."""
         return cls(np.full(n_sources, NO_GROUP), np.empty(0))
 
+    @property
+    def are_any_loose(self) -> bool:
+        """Whether some group is no set of copies, but of sources that share many of their errors."""
+        return bool((self.copying < _LEAST_COPYING).any())
+
     def pooled(self, rows: np.ndarray) -> np.ndarray:
         """Rows by source, in which each member of a group has the sum of the group's."""
         is_member = self.of_source != NO_GROUP
@@ -148,11 +154,11 @@ class Pairs:
 
     def _products(self, rows: np.ndarray) -> np.ndarray:
         """For each pair, the dot product of its two sources' rows."""
-        used, places = np.unique([self.first, self.second], return_inverse=True)
-        first, second = places.reshape(2, -1)
-        return (rows[used] @ rows[used].T)[first, second]
+        is_used = np.bincount(np.append(self.first, self.second), minlength=len(rows)) > 0
+        places = np.cumsum(is_used) - 1
+        return (rows[is_used] @ rows[is_used].T)[places[self.first], places[self.second]]
 
-    @property
+    @cached_property
     def _are_testable(self) -> np.ndarray:
         return ~self.is_rule[self.first] & ~self.is_rule[self.second] & (self.n_shared >= _LEAST_OVERLAP)
 
@@ -161,7 +167,7 @@ class Pairs:
         n_votes = self.census.n_votes
         return self.n_shared / np.maximum(n_votes[self.first] + n_votes[self.second] - self.n_shared, 1)
 
-    @property
+    @cached_property
     def _are_one_rule(self) -> np.ndarray:
         are_rules = self.is_rule[self.first] & self.is_rule[self.second]
         is_same = (self.n_differing == 0) & (self._same_items >= _SAME_ITEMS)
@@ -195,20 +201,26 @@ class Pairs:
             (np.bincount(group, weights * copying[inside]) / np.bincount(group, weights)).clip(0, 1),
         )
 
+    def _are_rare(self, among: np.ndarray, rates: np.ndarray, level: float) -> np.ndarray:
+        """Which of those pairs differ so seldom that, at these rates, the chance of it is under the level."""
+        # The chance of never differing is a lower bound, which rules most pairs out cheaply.
+        tested = np.flatnonzero(among & ((1 - rates) ** self.n_shared < level))
+        are_rare = np.zeros(len(among), bool)
+        are_rare[tested] = bdtr(self.n_differing[tested], self.n_shared[tested], rates[tested]) < level
+        return are_rare
+
     def suspects(self) -> Groups:
         """Those that disagree under half as often as able sources usually do."""
         by_chance = 1 - self._products(self.census.said)
         are_able = self._are_testable & (self.n_differing < (1 - _ABOVE_CHANCE) * by_chance * self.n_shared)
         # Many copies lower the usual disagreement, so it is measured again without them.
         are_close = np.zeros(len(by_chance), bool)
-        for share in (1.0, _SUSPECT_SHARE):
+        for share, level in ((1.0, _TRIMMED_P), (_SUSPECT_SHARE, _SUSPECT_P)):
             others = are_able & ~are_close
             usual = self.n_differing[others].sum() / max(self.n_shared[others].sum(), 1)
             rate = np.minimum(max(usual, _LEAST_USUAL_DISAGREEMENT), by_chance.clip(0))
             are_close = self._are_testable & (self.n_differing <= share * rate * self.n_shared)
-            are_close &= bdtr(self.n_differing, self.n_shared, rate) < (
-                _SUSPECT_P if share < 1 else _TRIMMED_P
-            )
+            are_close = self._are_rare(are_close, rate, level)
         return self._groups(are_close | self._are_one_rule, np.ones(len(are_close)))
 
     def confirmed(self, suspects: Groups, confusions: np.ndarray, shares: np.ndarray) -> Groups:
@@ -217,9 +229,8 @@ class Pairs:
         expected = expected.clip(1e-9, 1)
         disagreement = self.n_differing / self.n_shared
         copying = 1 - disagreement / expected
-        p_values = bdtr(self.n_differing, self.n_shared, expected)
-        is_rare = p_values < _FALSE_GROUPS / max(np.count_nonzero(self._are_testable), 1)
-        are_linked = self._are_testable & is_rare & (copying >= _LEAST_COPYING)
+        level = _FALSE_GROUPS / max(int(self._are_testable.sum()), 1)
+        are_linked = self._are_rare(self._are_testable & (copying >= _LEAST_COPYING), expected, level)
 
         # Without others to witness their accuracy, good sources cannot be told from copies.
         group = suspects.of_source

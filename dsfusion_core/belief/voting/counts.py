@@ -71,12 +71,10 @@ def _count(
         is_anchored = is_checked[item]
         for vote in range(starts[item], starts[item + 1]):
             is_anchored |= not is_rule[sources[vote]]
-        if not is_anchored:
+        if not (is_anchored and (is_checked[item] or is_shared[item])):
             continue
         for truth in range(n_labels):
             labels[truth] += np.rint(GRID * item_weights[item] * truths[item, truth])
-        if not (is_checked[item] or is_shared[item]):
-            continue
 
         for vote in range(starts[item], starts[item + 1]):
             source = sources[vote]
@@ -144,7 +142,7 @@ class Counts(Additive):
             ballots.starts,
             ballots.sources,
             ballots.answers,
-            weighed.parts,
+            ballots.parts,
             truths,
             item_weights,
             is_checked,

@@ -135,10 +135,8 @@ def _find_dependence(total: Total, census: Census) -> tuple[Rounds, Fit, Standin
     fit = replace(fit, model=replace(fit.model, voices=rounds.voices))
 
     # Rules read the same items, and are written by the same people. They cannot be tested, and are presumed dependent.
-    if (
-        rules.are_usual
-        or total(partial(Difficulty.of, model=fit.model, fit=rounds.recalls(fit))).are_errors_shared
-    ):
+    difficulty = partial(Difficulty.of, model=fit.model, fit=rounds.recalls(fit))
+    if rules.are_usual or rounds.groups.are_any_loose or total(difficulty).are_errors_shared:
         rounds = replace(rounds, are_errors_shared=True)
         fit = rounds.run()
         standing = _standing(rounds, fit)

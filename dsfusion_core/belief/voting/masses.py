@@ -6,12 +6,14 @@ Those two spread the mass over every subset of the frame. We keep the plausibili
 frame, on a set that was voted for, and on single labels, so that any number of labels can be fused.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from dsfusion_core.belief.frames import Frame
 from dsfusion_core.belief.ragged import RaggedMasses, starts_of
+from dsfusion_core.belief.singletons import SingletonEvidence
 from dsfusion_core.belief.voting.ballots import Ballots
 from dsfusion_core.belief.voting.calibration import Opinions
 from dsfusion_core.belief.voting.learning import Trust
@@ -119,42 +121,78 @@ def _layers(
     return masses[:count], focals[:count], sizes
 
 
-class Trusted(NamedTuple):
-    """A mass function for each vote, and the probabilities (n_items, n_labels) of each item's truth."""
+@compiled
+def _log_commonalities(starts: np.ndarray, plausibilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fields of ``SingletonEvidence``, summed over each item's votes."""
+    n_labels = plausibilities.shape[1]
+    weights = np.zeros((len(starts) - 1, n_labels + 1))
+    log_scale = np.zeros(len(weights))
+    for item in range(len(weights)):
+        for vote in range(starts[item], starts[item + 1]):
+            on_frame = 1.0
+            total = 0.0
+            for label in range(n_labels):
+                on_frame = min(on_frame, plausibilities[vote, label])
+                total += plausibilities[vote, label]
+            log_scale[item] += np.log(on_frame / (total - (n_labels - 1) * on_frame))
+            for label in range(n_labels):
+                if plausibilities[vote, label] > on_frame + _NEGLIGIBLE_MASS:
+                    weights[item, label] += np.log(plausibilities[vote, label] / on_frame)
+    return weights, log_scale
 
-    masses: RaggedMasses
+
+@dataclass(frozen=True, eq=False)
+class TrustedVotes:
+    """Dempster's rule on an item's votes gives plausibilities in proportion to its probabilities.
+
+    Attributes
+    ----------
+    plausibilities : ndarray of shape (n_votes, n_labels)
+        Up to a factor for each vote.
+    probabilities : ndarray of shape (n_items, n_labels)
+        Of each item's truth, from its votes and any other evidence.
+    """
+
+    ballots: Ballots
+    plausibilities: np.ndarray
     probabilities: np.ndarray
 
+    @classmethod
+    def of(cls, ballots: Ballots, trust: Trust) -> Self:
+        """Apply what was learned."""
+        weighed = trust.model.weigh(ballots)
+        opinions = Opinions.of(ballots, trust.model, weighed)
+        of_votes = trust.calibration.of_votes(opinions)
+        plausibilities = _plausibilities(
+            ballots.starts,
+            ballots.sources,
+            ballots.answers,
+            weighed.weights,
+            trust.model.log_likelihoods,
+            np.log(weighed.soft_likelihoods),
+            weighed.log_odds,
+            np.log(of_votes),
+        )
+        return cls(ballots, plausibilities, trust.calibration.with_evidence(of_votes, opinions))
 
-def trusted_votes(ballots: Ballots, trust: Trust, frame: Frame, whole: int) -> Trusted:
-    """Dempster's rule on an item's masses gives plausibilities in proportion to its probabilities.
+    @property
+    def is_set(self) -> np.ndarray:
+        """Whether each soft vote is for a set."""
+        n_named = np.count_nonzero(self.ballots.named, axis=1)
+        return ~self.ballots.is_probability & (n_named > 1) & (n_named < self.ballots.n_labels)
 
-    ``whole`` is the mask that stands for the frame.
-    """
-    weighed = trust.model.weigh(ballots)
-    opinions = Opinions.of(ballots, trust.model, weighed)
-    of_votes = trust.calibration.of_votes(opinions)
-    plausibilities = _plausibilities(
-        ballots.starts,
-        ballots.sources,
-        ballots.answers,
-        weighed.weights,
-        trust.model.log_likelihoods,
-        np.log(weighed.soft_likelihoods),
-        weighed.log_odds,
-        np.log(of_votes),
-    )
+    def masses(self, frame: Frame, whole: int) -> RaggedMasses:
+        """A mass function for each vote. ``whole`` is the mask that stands for the frame."""
+        is_set = self.is_set
+        sets, rows = np.unique(self.ballots.named[is_set] > 0, axis=0, return_inverse=True)
+        row_of_answer = np.full(len(frame) + len(is_set), -1)
+        row_of_answer[len(frame) + np.flatnonzero(is_set)] = rows.ravel()
 
-    # Number the different sets that were voted for.
-    is_named = ballots.named > 0
-    n_named = is_named.sum(axis=1)
-    is_set = ~ballots.is_probability & (n_named > 1) & (n_named < len(frame))
-    sets, rows = np.unique(is_named[is_set], axis=0, return_inverse=True)
-    row_of_answer = np.full(len(frame) + len(is_set), -1)
-    row_of_answer[len(frame) + np.flatnonzero(is_set)] = rows.ravel()
+        masses, focals, sizes = _layers(self.plausibilities, row_of_answer[self.ballots.answers], sets)
+        singles = [1 << label for label in range(len(frame))]
+        masks = [*singles, whole, *(sum(singles[label] for label in np.flatnonzero(own)) for own in sets)]
+        return RaggedMasses.of(frame.pack(masks).take(focals, axis=0), masses, starts_of(sizes))
 
-    masses, focals, sizes = _layers(plausibilities, row_of_answer[ballots.answers], sets)
-    singles = [1 << label for label in range(len(frame))]
-    masks = [*singles, whole, *(sum(singles[label] for label in np.flatnonzero(own)) for own in sets)]
-    as_masses = RaggedMasses.of(frame.pack(masks).take(focals, axis=0), masses, starts_of(sizes))
-    return Trusted(as_masses, trust.calibration.with_evidence(of_votes, opinions))
+    def by_dempster(self) -> SingletonEvidence:
+        """Each item's votes, combined. This is several times faster than ``masses``, but takes no votes for sets."""
+        return SingletonEvidence(*_log_commonalities(self.ballots.starts, self.plausibilities))

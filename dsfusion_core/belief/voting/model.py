@@ -12,40 +12,30 @@ NO_GROUP = -1
 
 
 @compiled
-def _weigh_votes(
-    starts: np.ndarray, sources: np.ndarray, groups: np.ndarray, copying: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each vote's part of its source's say, and its weight; and the sum of each item's weights."""
-    parts = np.empty(len(sources))
-    weights = np.empty(len(sources))
+def _discount_copies(
+    starts: np.ndarray, sources: np.ndarray, parts: np.ndarray, groups: np.ndarray, copying: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each vote's weight, and the sum of each item's.
+
+    m sources with the correlation c are worth m / (1 + (m - 1) c) independent ones (Kish 1965).
+    """
+    weights = parts.copy()
     totals = np.zeros(len(starts) - 1)
     present = np.zeros(len(copying))
     for item in range(len(totals)):
-        first, stop = starts[item], starts[item + 1]
-
-        # A source that gave several answers shares one say among them.
-        vote = first
-        while vote < stop:
-            end = vote + 1
-            while end < stop and sources[end] == sources[vote]:
-                end += 1
-            for own in range(vote, end):
-                parts[own] = 1 / (end - vote)
+        votes = range(starts[item], starts[item + 1])
+        for vote in votes:
             if groups[sources[vote]] != NO_GROUP:
-                present[groups[sources[vote]]] += 1
-            vote = end
-
-        # m sources with the correlation c are worth m / (1 + (m - 1) c) independent ones (Kish 1965).
-        for vote in range(first, stop):
+                present[groups[sources[vote]]] += parts[vote]
+        for vote in votes:
             group = groups[sources[vote]]
-            weights[vote] = parts[vote]
             if group != NO_GROUP:
                 weights[vote] /= 1 + (present[group] - 1) * copying[group]
             totals[item] += weights[vote]
-        for vote in range(first, stop):
+        for vote in votes:
             if groups[sources[vote]] != NO_GROUP:
                 present[groups[sources[vote]]] = 0
-    return parts, weights, totals
+    return weights, totals
 
 
 @compiled
@@ -106,8 +96,8 @@ class Weighed:
 
     Attributes
     ----------
-    parts, weights : ndarray of shape (n_votes,)
-        A vote's part of its source's say on the item, and that less the discount for copying.
+    weights : ndarray of shape (n_votes,)
+        A vote's part of its source's say on the item, less the discount for copying.
     n_effective : ndarray of shape (n_items,)
         The sum of each item's weights.
     soft, soft_likelihoods : ndarray of shape (n_soft_votes, n_labels)
@@ -116,7 +106,6 @@ class Weighed:
         The log of each label's share of the items, plus the votes' weighted log likelihoods.
     """
 
-    parts: np.ndarray
     weights: np.ndarray
     n_effective: np.ndarray
     soft: np.ndarray
@@ -158,7 +147,11 @@ class Model:
 
     def weigh(self, ballots: Ballots) -> Weighed:
         """Apply the model to some items."""
-        parts, weights, n_effective = _weigh_votes(ballots.starts, ballots.sources, self.groups, self.copying)
+        weights, n_effective = ballots.parts, ballots.n_voters
+        if len(self.copying):
+            weights, n_effective = _discount_copies(
+                ballots.starts, ballots.sources, weights, self.groups, self.copying
+            )
         soft_sources = ballots.soft_sources if len(ballots.soft) else ballots.sources[:0]
         soft = np.where(
             ballots.is_probability[:, None], ballots.soft / self.own_priors[soft_sources], ballots.soft
@@ -173,7 +166,7 @@ class Model:
             np.log(likelihoods),
         )
         log_odds += np.log(self.shares)
-        return Weighed(parts, weights, n_effective, soft, likelihoods, log_odds)
+        return Weighed(weights, n_effective, soft, likelihoods, log_odds)
 
 
 def tally(ballots: Ballots, weights: np.ndarray) -> np.ndarray:

@@ -69,7 +69,10 @@ class Rounds:
         )
 
     def _shares(self, counts: Counts) -> np.ndarray:
-        shares = (counts.labels + _IMAGINED_ITEMS) / (counts.labels + _IMAGINED_ITEMS).sum()
+        # With nothing counted, the labels are as common as any probabilities have them, or else all alike.
+        assumed = self.census.probabilities.sum(axis=0) + _IMAGINED_ITEMS
+        shares = counts.labels + _IMAGINED_ITEMS * len(assumed) * assumed / assumed.sum()
+        shares /= shares.sum()
         if self.are_errors_shared and not self.rules.are_usual:
             of_votes = self.census.shares + _IMAGINED_ITEMS
             shares += _VOTE_SHARES_WEIGHT * (of_votes / of_votes.sum() - shares)

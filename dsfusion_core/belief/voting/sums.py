@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def on_grid(terms: np.ndarray) -> np.ndarray:
 class Additive:
     """A dataclass whose fields all add."""
 
-    def __add__(self: Any, other: Self) -> Self:
+    def __add__(self: Any, other: Any) -> Any:
         return type(self)(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 

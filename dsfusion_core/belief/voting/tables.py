@@ -12,12 +12,12 @@ from dsfusion_core.belief.decisions import CRITERIA
 from dsfusion_core.belief.frames import Frame
 from dsfusion_core.belief.ragged import RaggedMasses, starts_of
 from dsfusion_core.belief.rules import RULES, as_states, finish, merge_states
-from dsfusion_core.belief.verdicts import DECIDED, STATUSES, verdicts
+from dsfusion_core.belief.verdicts import DECIDED, STATUSES, singleton_verdicts, verdicts
 from dsfusion_core.belief.voting import findings
 from dsfusion_core.belief.voting.ballots import TRUTH, Ballots
 from dsfusion_core.belief.voting.inputs import Inputs
 from dsfusion_core.belief.voting.learning import check_size, learn
-from dsfusion_core.belief.voting.masses import trusted_votes
+from dsfusion_core.belief.voting.masses import TrustedVotes
 from dsfusion_core.belief.voting.review import decision_columns, for_review
 from dsfusion_core.foundation.errors import check_choice
 from dsfusion_core.statistics.calibration import check_coverage
@@ -160,14 +160,20 @@ def fuse_votes(
 
     learned = learn(lambda measure: measure(ballots), len(inputs.sources), len(labels))
     remarks = inputs.vocabulary.remarks + findings.remarks(learned, coverage)
-    masses, chances = trusted_votes(ballots, learned.trust, labels, labels.whole)
-    masses, conflict = _combined(masses, ballots.sizes, labels, rule)
-    leader, status, measures = verdicts(masses, conflict, labels, decision, abstain_below=0)
+    trusted = TrustedVotes.of(ballots, learned.trust)
+    chances = trusted.probabilities
+    if rule == "dempster" and not trusted.is_set.any():
+        evidence = trusted.by_dempster()
+        conflict = evidence.conflict()
+        leader, status, measures = singleton_verdicts(evidence.masses(), decision)
+    else:
+        masses, conflict = _combined(trusted.masses(labels, labels.whole), ballots.sizes, labels, rule)
+        leader, status, measures = verdicts(masses, conflict, labels, decision, abstain_below=0)
 
     columns = {
         "item": items,
-        "label": np.array([*labels.labels, None], object)[np.where(status == DECIDED, leader, -1)],
-        "status": np.array(STATUSES, object)[status],
+        "label": pd.Index(labels.labels).take(leader).where(status == DECIDED),
+        "status": pd.Index(STATUSES).take(status),
         **measures,
         "conflict": conflict,
         "sources": ballots.sizes,

@@ -124,6 +124,15 @@ def updating_state(
     with staged(run.storage, path, True, EVIDENCE_STATE) as staging:
         check_shared_folder(run.spark.sparkContext, staging, path)
         record = read_record(run.storage, path, EVIDENCE_STATE)
+        if (
+            record
+            and record["format_version"] > _VERSION_WITHOUT_VOTES
+            and "votes" not in record.get("rows", ())
+        ):
+            raise InputError(
+                f"--state {path} has format version {record['format_version']}, but lists no votes. "
+                "Upgrade dsfusion, or restore the state from a copy."
+            )
         # Rules that merge alike, such as Dempster's and Yager's, can finish each other's states.
         if record and OPERATIONS[record["rule"]] != OPERATIONS[rule]:
             raise InputError(f"--state {path} was fused by {record['rule']}. Pass --rule {record['rule']}.")

@@ -56,7 +56,11 @@ class Combined:
 
 def tables_of(frame: DataFrame, name: str) -> "RDD[Table]":
     """A DataFrame's rows, in blocks that messages call by that name."""
-    return from_frame(frame).filter(len).map(lambda block: Table(name, block, np.arange(len(block)), unit=""))
+    return (
+        from_frame(frame)
+        .filter(lambda block: len(block) > 0)
+        .map(lambda block: Table(name, block, np.arange(len(block)), unit=""))
+    )
 
 
 def combine_evidence(

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from dsfusion_core.belief.verdicts import plausibilities, verdicts
 from dsfusion_core.belief.voting.ballots import TRUTH, Ballots, Rows, distinct_rows
 from dsfusion_core.belief.voting.learning import Trust
-from dsfusion_core.belief.voting.masses import trusted_votes
+from dsfusion_core.belief.voting.masses import TrustedVotes
 from dsfusion_core.belief.voting.review import decision_columns, for_review
 from dsfusion_core.belief.voting.vocabulary import NO_ANSWER, Vocabulary
 from dsfusion_jobs.combine.evidence import Block, Evidence
@@ -105,7 +105,9 @@ class Voting:
         ballots = share.ballots
         evidence = share.evidence
 
-        masses, probabilities = trusted_votes(ballots, trust, frame, encoding.whole_mask)
+        trusted = TrustedVotes.of(ballots, trust)
+        masses = trusted.masses(frame, encoding.whole_mask)
+        probabilities = trusted.probabilities
         unnamed = CodedText.constant("", len(masses))
         item = CodedText(ballots.items, share.items)
         heads = Evidence(
