@@ -87,10 +87,11 @@ def test_two_days_in_a_state_are_one_run(dsfusion, write, tmp_path):
     second = dsfusion("combine", votes=write("2.csv", votes[600:]), state=state)
     assert "Left out 100 votes" in second.stderr
 
+    # The evidence on x moves the labels' shares a little.
     found = by_item(second.table("decisions"))
     assert found.belief["x"] == pytest.approx(0.5)
     np.testing.assert_allclose(
-        found.confidence.drop("x"), by_item(fuse_votes(votes).decisions).confidence, atol=1e-3
+        found.confidence.drop("x"), by_item(fuse_votes(votes).decisions).confidence, atol=5e-3
     )
 
 

@@ -93,11 +93,15 @@ def _standing(rounds: Rounds, fit: Fit, uses_truth: bool = False, held_out: int 
     return Standing.of(counts, named, rounds.census, shares, expected)
 
 
+def _of_thinned(ballots: Ballots, measure: Callable[[Ballots], T], groups: np.ndarray) -> T:
+    return measure(with_one_of_each(ballots, groups))
+
+
 def _confusions_of_suspects(rounds: Rounds, suspects: Groups) -> tuple[np.ndarray, np.ndarray]:
     """Every source's confusions and the labels' shares, when no suspect can vouch for another."""
 
     def thinned_total(measure: Callable[[Ballots], T]) -> T:
-        return rounds.total(lambda ballots: measure(with_one_of_each(ballots, suspects.of_source)))
+        return rounds.total(partial(_of_thinned, measure=measure, groups=suspects.of_source))
 
     thinned = replace(rounds, total=thinned_total)
     model = thinned.run().model
