@@ -43,6 +43,7 @@ nav:
       - library.md
       - match-scale.md
       - combine.md
+      - votes.md
       - qrs.md
       - simulate.md
       - features.md
