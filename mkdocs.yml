@@ -52,6 +52,7 @@ nav:
       - pipelines.md
   - Topics:
       - recordings.md
+      - manifests.md
       - beliefs.md
       - individuals.md
       - clusters.md
