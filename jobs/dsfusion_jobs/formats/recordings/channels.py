@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from dsfusion_core.foundation.errors import InputError, listing
@@ -10,26 +11,62 @@ from dsfusion_jobs.formats.recordings.recording import Channel
 
 # An electrode of the 10-20 or 10-10 system: its region, then its number or z.
 _SITE = re.compile(r"(fp|af|fc|ft|cp|tp|po|f|c|t|p|o|i|n|a|m)(z|10|[1-9])")
+# One that only the 10-5 system has: between two regions, or halfway between two numbers.
+_FINE_SITE = re.compile(r"(afp|aff|ffc|fft|fcc|ftt|ccp|ttp|cpp|tpp|ppo|poo|oi)(z|(?:10|[1-9])h?)")
+# An electrode of a cap that is numbered, as EGI's E1 to E256 and BioSemi's A1 to H32. V is left to the ECG.
+_NUMBERED = re.compile(r"(?:eeg[ _-]?)?([a-uw-z])(\d{1,3})(?:-ref)?")
+_LEAST_IN_SERIES = 12  # more than the ten numbers that a region of the 10-10 system has
 # An ECG lead: limb, augmented, chest (plain or modified), or orthogonal.
 _LEAD = re.compile(r"(?:ml|d)?(?:i{1,3})|av[rlf]|(?:m?v|mcl|cm|cs|cc)[1-9]r?|v|mcl|v[xyz]")
 # A name that says nothing of what was measured.
-_GENERIC = re.compile(r"\d+|(?:ch|chan|channel|lead|sig|signal|value|val|data|amplitude|voltage)[ _]?\d*")
+_GENERIC = re.compile(
+    r"\d+|(?:exg[ _](?=ch))?(?:ch|chan|channel|lead|sig|signal|value|val|data|amplitude|voltage|raw|adc)[ _]?\d*"
+)
+# Channels that tell of the recorder and not of the body, by a word of their name, with the reason to give.
+_HOUSEKEEPING = (
+    (re.compile(r"imp|imp[eé]?.?dan\w*|impedenza|k?ohms?"), "it is an impedance"),
+    (re.compile(r"trig|trg|triggers?|sti|stim|status|markers?|events?|sync|ttl|digital"), "it is a trigger"),
+    (re.compile(r"v?batt?|batter(?:y|ie|ia)|akku"), "it is a battery's level"),
+    (re.compile(r"counter|cnt|n?seq|sequence|packet|package"), "it is a counter"),
+    (
+        re.compile(r"quality|cq|hsi|sqi|rssi|loff|leads?off|off|interpolated"),
+        "it tells of the signal's quality",
+    ),
+)
+# A word that names something other than the potential of the brain or of the heart.
+_OTHER_SIGNAL = re.compile(
+    r"[hvlr]?eog\w*|[hv]eo[lrud]?|emg\w*|loc|roc|chin|resp\w*|gsr|eda|ppg|pleth|temp\w*|acc\w*|gyro\w*|aux|exg"
+    r"|misc|erg|photo\w*|audio|spo|sao|hr|bpm|rate|rr|ibi|pulse"
+)
+# What is worked out from an ECG, and so may have ECG in its name.
+_FROM_ECG = re.compile(r"hr|hrv|bpm|rate|rr|rri|ibi|peaks?")
+# The types of BIDS and MNE-Python, in lower case. Any that is not here is "other".
+_KINDS = {
+    "eeg": "eeg",
+    "seeg": "eeg",
+    "ecog": "eeg",
+    "dbs": "eeg",
+    "ecg": "ecg",
+    "ekg": "ecg",
+    "n/a": "",
+    "": "",
+}
+_TRIGGER_TYPES = ("trig", "stim", "sysclock")
 # Sites of the 10-20 system that the 10-10 system renamed.
 _RENAMED = {"t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"}
 _EARS = ("A1", "A2", "M1", "M2")
+_VOLTAGE = re.compile(r"(.*?)[ -]?v(?:olts?)?")
+# By prefix. A micro sign that was lost, or decoded wrongly, leaves one of the last six.
 _MICROVOLTS = {
-    "nv": 1e-3,
-    "uv": 1.0,
-    "\u00b5v": 1.0,
-    "\u03bcv": 1.0,
-    "microvolt": 1.0,
-    "microvolts": 1.0,
-    "mv": 1e3,
-    "v": 1e6,
+    "": 1e6,
+    **dict.fromkeys(["m", "milli"], 1e3),
+    **dict.fromkeys(["n", "nano"], 1e-3),
+    **dict.fromkeys(["u", "\u00b5", "\u03bc", "mu", "mc", "micro", "mikro"], 1.0),
+    **dict.fromkeys([".", "?", "??", "\ufffd", "\u00e2\u00b5", "\u00ee\u00bc"], 1.0),
 }
 _OTHER_SPELLINGS = {"spo2": "SpO2", "sao2": "SpO2", "osat": "SpO2"}
 # Words for a common reference or a unit, which do not tell channels apart.
-_IGNORED_WORDS = ("", "ref", "le", "avg", "ar", "mv", "uv")
+_IGNORED_WORDS = ("", "ref", "le", "avg", "ar", "mv", "uv", "raw")
 _MODALITY_WORDS = ("eeg", "ecg", "lead")
 _CHANNELS_SHOWN = 40
 
@@ -43,11 +80,11 @@ class ChannelIdentity(NamedTuple):
 
 def _site(word: str) -> str | None:
     """The usual spelling of an electrode's site, if the word is one."""
-    found = _SITE.fullmatch(_RENAMED.get(word, word))
+    found = _SITE.fullmatch(_RENAMED.get(word, word)) or _FINE_SITE.fullmatch(word)
     if found is None:
         return None
     region, number = found.groups()
-    return ("Fp" if region == "fp" else region.upper()) + number
+    return region.upper().replace("FP", "Fp") + number
 
 
 def _tidy(text: str) -> str:
@@ -66,7 +103,7 @@ def identify(name: str) -> ChannelIdentity:
     # ECG: a standard lead, or anything else that is called ECG.
     if len(words) == 1 and _LEAD.fullmatch(words[0]) and "eeg" not in all_words:
         return ChannelIdentity("ecg", words[0].upper().replace("AV", "aV"))
-    if "ecg" in text:
+    if "ecg" in text and not any(map(_FROM_ECG.fullmatch, words)):
         if words and not words[0].isdigit():
             return ChannelIdentity("ecg", _tidy(" ".join(words)).upper())
         return ChannelIdentity("ecg", "ECG" + "".join(words))
@@ -84,12 +121,73 @@ def identify(name: str) -> ChannelIdentity:
     return ChannelIdentity("other", _OTHER_SPELLINGS.get(text, _tidy(text) or "channel"))
 
 
+def _words(name: str) -> list[str]:
+    """The runs of letters, in lower case."""
+    return re.findall(r"[^\W\d_]+", name.lower())
+
+
+def _cap_electrodes(channels: Sequence[Channel]) -> dict[int, str]:
+    """By position, the names of the electrodes of a numbered cap. There A1 is no ear, and C3 no 10-20 site."""
+    series: dict[str, dict[int, str]] = {}
+    for position, channel in enumerate(channels):
+        if found := _NUMBERED.fullmatch(channel.name.strip().lower()):
+            series.setdefault(found[1], {})[position] = found[1].upper() + found[2]
+    electrodes: dict[int, str] = {}
+    for names in series.values():
+        if len(set(names.values())) >= _LEAST_IN_SERIES:
+            electrodes |= names
+    return electrodes
+
+
+def _as_stated(channel: Channel, by_name: ChannelIdentity) -> ChannelIdentity:
+    """The stated kind wins over the name. But many programs call every channel EEG, so a plain name wins there."""
+    if channel.kind in ("", by_name.modality):
+        return by_name
+    if channel.kind == "eeg":
+        words = _words(channel.name)
+        if by_name.modality == "ecg" or any(map(_OTHER_SIGNAL.fullmatch, words)):
+            return by_name
+    keeps_case = by_name.modality == "other" and channel.kind != "other"
+    return ChannelIdentity(channel.kind, (keeps_case and _tidy(channel.name)) or by_name.name)
+
+
+def identities(channels: Sequence[Channel]) -> list[ChannelIdentity]:
+    """What each channel is, from its name, its neighbours' names and its stated kind."""
+    cap = _cap_electrodes(channels)
+    found = []
+    for position, channel in enumerate(channels):
+        by_name = ChannelIdentity("eeg", cap[position]) if position in cap else identify(channel.name)
+        found.append(_as_stated(channel, by_name))
+    return found
+
+
+def with_type(channel: Channel, stated_type: str) -> Channel:
+    """The channel with the type that BIDS or MNE-Python gives it, such as EEG, HEOG or stim."""
+    stated_type = stated_type.strip().lower()
+    left_out = "it is a trigger" if stated_type in _TRIGGER_TYPES else channel.left_out
+    return replace(channel, kind=_KINDS.get(stated_type, "other") or channel.kind, left_out=left_out)
+
+
+def housekeeping(name: str, unit: str = "") -> str:
+    """Why a channel is no signal of the body, from its name and unit. Empty if it may be one."""
+    words = _words(name) + _words(unit.replace("\u03a9", "ohm").replace("\u2126", "ohm"))
+    for pattern, reason in _HOUSEKEEPING:
+        if any(map(pattern.fullmatch, words)):
+            return reason
+    return ""
+
+
+def is_known_name(name: str) -> bool:
+    """Whether a word or two is plainly a channel's name, and so not a title or the name of a person."""
+    is_other_signal = any(map(_OTHER_SIGNAL.fullmatch, _words(name)))
+    return identify(name).modality != "other" or is_other_signal or bool(housekeeping(name))
+
+
 def standard_names(channels: Sequence[Channel]) -> list[str]:
     """The channels' usual spellings. A name that is repeated gets its count: ECG, ECG_2."""
     names = []
     seen: Counter[str] = Counter()
-    for channel in channels:
-        name = identify(channel.name).name
+    for _, name in identities(channels):
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
     return names
@@ -117,8 +215,11 @@ def find_channel(channels: Sequence[Channel], wanted: str) -> int:
 
 
 def of_modality(channels: Sequence[Channel], *modalities: str) -> list[int]:
-    """The positions of the channels that are of any of these modalities."""
-    return [k for k, channel in enumerate(channels) if identify(channel.name).modality in modalities]
+    """The positions of the channels that are of any of these modalities, and not left out."""
+    found = identities(channels)
+    return [
+        k for k, channel in enumerate(channels) if found[k].modality in modalities and not channel.left_out
+    ]
 
 
 def ecg_leads(channels: Sequence[Channel], wanted: Sequence[str] | None) -> list[int]:
@@ -135,5 +236,5 @@ def ecg_leads(channels: Sequence[Channel], wanted: Sequence[str] | None) -> list
 
 def microvolts(unit: str) -> float | None:
     """How many microvolts the unit is, if it is a voltage."""
-    # The letter taken out is what precedes a micro sign in UTF-8 that was read as Latin-1.
-    return _MICROVOLTS.get(unit.strip().lower().replace("\u00e2", ""))
+    found = _VOLTAGE.fullmatch(unit.strip(" []()'").lower())
+    return _MICROVOLTS.get(found[1]) if found else None

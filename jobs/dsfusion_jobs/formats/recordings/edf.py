@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _BDF_MARK = b"\xffBIOSEMI"
 
 # The header's fixed part, and its fields.
 _FIXED_BYTES = 256
+_START = slice(168, 184)  # dd.mm.yyhh.mm.ss
 _VARIANT = slice(193, 197)  # EDF+C or BDF+D, less its first letter
 _RECORD_COUNT = slice(236, 244)
 _RECORD_SECONDS = slice(244, 252)
@@ -31,8 +33,11 @@ _SIGNAL_COUNT = slice(252, 256)
 # The rest holds each field for all the signals in turn: first the labels, and later the samples in a data record.
 _BYTES_PER_SIGNAL = 256
 _LABEL_BYTES = 16
+_BYTES_BEFORE_RANGES = 104
+_RANGE_BYTES = 32  # the physical and the digital minimum and maximum
 _BYTES_BEFORE_SAMPLE_COUNT = 216
 _SAMPLE_COUNT_BYTES = 8
+_FIRST_YEAR = 1985  # two digits stand for this year or one of the next 99
 
 # EDF+ writes an onset, then perhaps byte 21 and a duration, then texts that are set off by byte 20.
 _ANNOTATION_LIST = re.compile(rb"([+-][\d.]+)(?:\x15([\d.]+))?\x14([^\0]*)")
@@ -73,7 +78,25 @@ def _read_header(storage: FileSystem, path: str) -> bytes:
         fixed = file.read(_FIXED_BYTES)
         if not is_edf(fixed):
             raise InputError("it does not start as an EDF or BDF file does. Export it again.")
-        return fixed + file.read(_BYTES_PER_SIGNAL * int(fixed[_SIGNAL_COUNT]))
+        signal_count = int(fixed[_SIGNAL_COUNT])
+        header = bytearray(fixed + file.read(_BYTES_PER_SIGNAL * signal_count))
+
+    # Some programs write numbers with their computer's decimal comma.
+    ranges_at = _FIXED_BYTES + _BYTES_BEFORE_RANGES * signal_count
+    for numbers in (_RECORD_SECONDS, slice(ranges_at, ranges_at + _RANGE_BYTES * signal_count)):
+        header[numbers] = header[numbers].replace(b",", b".")
+    return bytes(header)
+
+
+def _start_of(header: bytes) -> datetime | None:
+    """The date and time in the header, unless they are blanked or impossible."""
+    try:
+        day, month, year, hour, minute, second = (
+            int(header[_START][k : k + 2]) for k in (0, 3, 6, 8, 11, 14)
+        )
+        return datetime(_FIRST_YEAR + (year - _FIRST_YEAR) % 100, month, day, hour, minute, second)
+    except ValueError:
+        return None
 
 
 def _record_layout(header: bytes) -> tuple[int, list[range]]:
@@ -115,6 +138,8 @@ class EdfRecording(Recording):
         super().__init__(channels=[], duration_s=0.0, storage=storage)
         self._path = path
         self._header = _read_header(storage, path)
+        self.format = "BDF" if self._header.startswith(_BDF_MARK) else "EDF"
+        self.start = _start_of(self._header)
         self._record_s = float(self._header[_RECORD_SECONDS])
         self._record_bytes, self._annotation_ranges = _record_layout(self._header)
         self._record_count = self._count_whole_records()
@@ -128,8 +153,9 @@ class EdfRecording(Recording):
         if self._header[_VARIANT] == b"DF+D" and self.channels:  # marked as discontinuous
             self._stretches = self._find_stretches()
             self.seekable = False  # finding them takes a pass over the file
-        last = self._stretches[-1]
-        self.duration_s = last.onset_s + (last.end - last.first) * self._record_s
+        ends_s = [part.onset_s + (part.end - part.first) * self._record_s for part in self._stretches]
+        self.duration_s = ends_s[-1]
+        self.gaps = [(end_s, part.onset_s) for end_s, part in zip(ends_s, self._stretches[1:], strict=False)]
         if len(self._stretches) > 1:
             self.notes.append(
                 f"it is in {len(self._stretches):,} parts, and the time between them counts as missing"
@@ -168,6 +194,7 @@ class EdfRecording(Recording):
                 self.notes.append(
                     f"channel {position + 1} ({signal.label!r}) has no name or no range, and was dropped"
                 )
+                self.dropped[f"channel {position + 1}"] = "it has no name or no range"
                 continue
             # Latin-1 gives back the header's own bytes.
             name = _text(signal.label.encode("latin-1"))

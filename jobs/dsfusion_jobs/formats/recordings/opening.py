@@ -5,14 +5,16 @@ import posixpath
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
-from dsfusion_core import InputError
+from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_jobs.formats.recordings.channels import housekeeping, with_type
 from dsfusion_jobs.formats.recordings.delimited import open_delimited
 from dsfusion_jobs.formats.recordings.edf import EdfRecording, is_edf
 from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.physionet import WfdbRecording
-from dsfusion_jobs.formats.recordings.plain import open_matlab, open_numpy
-from dsfusion_jobs.formats.recordings.recording import Recording
+from dsfusion_jobs.formats.recordings.plain import Hints, open_matlab, open_numpy
+from dsfusion_jobs.formats.recordings.recording import Channel, Recording
 from dsfusion_jobs.storage.faults import StorageError, os_fault
 from dsfusion_jobs.storage.files import FileSystem
 
@@ -41,6 +43,26 @@ def _by_format(storage: FileSystem, entry: Entry, work_folder: str) -> Recording
     return open_delimited(storage, entry.path, entry.hints)
 
 
+def _settled(channel: Channel, hints: Hints) -> Channel:
+    """The channel with what a sidecar says of it, and with the reason if it is to be left out."""
+    channel = with_type(channel, dict(hints.channel_types).get(channel.name, ""))
+    unit = channel.unit or dict(hints.channel_units).get(channel.name, "")
+    if channel.name in hints.bad_channels:
+        return replace(channel, unit=unit, left_out="it is marked as bad")
+    return replace(channel, unit=unit, left_out=channel.left_out or housekeeping(channel.name, unit))
+
+
+def _settle_channels(recording: Recording, hints: Hints) -> None:
+    recording.channels = [_settled(channel, hints) for channel in recording.channels]
+    names_by_reason: dict[str, list[str]] = {}
+    for channel in recording.channels:
+        if channel.left_out:
+            names_by_reason.setdefault(channel.left_out, []).append(channel.name)
+    for reason, names in names_by_reason.items():
+        verb = "was left out, since" if len(names) == 1 else "were each left out, since"
+        recording.notes.append(f"{listing(names)} {verb} {reason}")
+
+
 @contextmanager
 def open_recording(storage: FileSystem, entry: Entry) -> Iterator[Recording]:
     """The entry's recording. A fault inside the block becomes an InputError, unless it is one of storage."""
@@ -52,6 +74,7 @@ def open_recording(storage: FileSystem, entry: Entry) -> Iterator[Recording]:
                 raise InputError(
                     "it holds no signals. If it holds labels, name it in a manifest's annotations column."
                 )
+            _settle_channels(recording, entry.hints)
             yield recording
         except (MemoryError, StorageError, InputError):
             raise

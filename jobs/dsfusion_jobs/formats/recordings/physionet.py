@@ -4,9 +4,11 @@ import math
 import posixpath
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cache
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from dsfusion_jobs.storage.paths import is_local
 
 # A header's first line starts with the name, the number of signals, the rate and the length. The time follows.
 _FIELDS_BEFORE_TIME = 4
+_UNKNOWN_DATE = "01/01/1985"
 _NO_FILE = "~"  # stands for a gap between segments, or for a signal that is not stored
 _END_OF_ANNOTATIONS = b"\0\0"
 # The bytes that a sample takes in each format, from WFDB's signal(5). The other formats are compressed.
@@ -54,6 +57,15 @@ def record_files(header_name: str, read: Callable[[str], bytes]) -> list[str]:
         elif f"{name}.hea" != header_name:
             names += record_files(f"{name}.hea", read)
     return list(dict.fromkeys(names))  # each once, in order
+
+
+def _start_of(header: bytes) -> datetime | None:
+    """The time and date on a header's first line. A time with no date is put on the first day of 1985, as in EDF."""
+    time, date, *_ = [*_header_lines(header)[0][_FIELDS_BEFORE_TIME:], "", ""]
+    for form in product(("%H:%M:%S", "%H:%M:%S.%f"), ("%d/%m/%Y", "%d/%m/%y")):
+        with suppress(ValueError):
+            return datetime.strptime(f"{time} {date or _UNKNOWN_DATE}", " ".join(form))
+    return None
 
 
 def _copy_headers_without_dates(storage: FileSystem, path: str, work_folder: str) -> str:
@@ -170,6 +182,8 @@ class WfdbRecording(Recording):
         has_ranges = is_local(path) or all(file.frame_bytes for file in self._files)
         seekable = self._whole is None and has_ranges
         super().__init__(channels, self._frame_count / self.frame_rate_hz, seekable=seekable)
+        self.format = "WFDB"
+        self.start = _start_of(storage.read(path))
 
     def _fetch(self, frames: range) -> None:
         """Put those frames where wfdb will look for them."""

@@ -45,6 +45,10 @@ class Hints:
         Whether the rows of a matrix are epochs of one channel. None guesses from its shape.
     header : bool or None
         Whether a text file has a header. None guesses from its first row.
+    channel_types, channel_units : tuple of (str, str)
+        From a sidecar: channels' names, each with its type as BIDS spells it (EEG, ECG, TRIG), or its unit.
+    bad_channels : tuple of str
+        From a sidecar: the channels that are used only when a flag names them.
     """
 
     rate_hz: float | None = None
@@ -52,6 +56,9 @@ class Hints:
     unit: str = ""
     epochs: bool | None = None
     header: bool | None = None
+    channel_types: tuple[tuple[str, str], ...] = ()
+    channel_units: tuple[tuple[str, str], ...] = ()
+    bad_channels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

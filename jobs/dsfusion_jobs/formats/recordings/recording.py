@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 
 import numpy as np
 
@@ -18,11 +19,17 @@ Interval = tuple[float, float, str]
 
 @dataclass(frozen=True)
 class Channel:
-    """A channel that its file does not name is called by its position, from 1."""
+    """A channel that its file does not name is called by its position, from 1.
+
+    ``kind`` is eeg, ecg or other where the file or a sidecar states it. ``left_out`` says why the channel is
+    used only when a flag names it, as in "it is marked as bad".
+    """
 
     name: str
     rate_hz: float
     unit: str = ""
+    kind: str = ""
+    left_out: str = ""
 
 
 @dataclass(eq=False)
@@ -41,6 +48,14 @@ class Recording(ABC):
         Whether a span can be read without going through the whole file first.
     storage : FileSystem
         Where it lies, and so where a job finds its files of beats or labels.
+    format : str
+        The name of its format, such as "BrainVision".
+    start : datetime or None
+        The date and time of its first sample by the recorder's clock, with no zone.
+    gaps : list of (float, float)
+        The start and end in seconds of each stretch in which nothing was recorded.
+    dropped : dict
+        By name, why a column or signal of the file is not among ``channels``.
     """
 
     channels: list[Channel]
@@ -49,6 +64,10 @@ class Recording(ABC):
     epoch_s: float | None = None
     seekable: bool = True
     storage: FileSystem = LOCAL
+    format: str = ""
+    start: datetime | None = None
+    gaps: list[tuple[float, float]] = field(default_factory=list)
+    dropped: dict[str, str] = field(default_factory=dict)
 
     @abstractmethod
     def read(self, channels: Sequence[int], span: Span) -> list[np.ndarray]:
