@@ -13,6 +13,7 @@ from dsfusion_core.matching.trust.calibration import Calibration
 from dsfusion_core.matching.trust.examples import NOT_IN_FRAME, Clues, LabelledClues
 
 NO_CHOICE = -1
+_COPY_FROM = 1 - 1e-5  # float32 leaves an exact copy a few millionths short of 1
 DEFAULT_FALSE_ALARMS = 0.05
 UNCALIBRATED = "the templates have too few sources to hold some out, and there is no calibration set"
 
@@ -166,6 +167,11 @@ def nearest_labels(matches: Matches) -> np.ndarray:
     """What the nearest neighbour would answer on the same description: the rival that shows what fusion adds."""
     nearest = np.where(matches.choice == NO_CHOICE, NO_CHOICE, matches._strength.argmax(axis=1))
     return np.array([*matches.frame.tolist(), None], dtype=object)[nearest]
+
+
+def are_copies(matches: Matches) -> np.ndarray:
+    """A mask of the candidates that correlate with a template as only a copy of it would."""
+    return matches._strength.max(axis=1) > _COPY_FROM
 
 
 def took_noisy_route(matches: Matches) -> np.ndarray:

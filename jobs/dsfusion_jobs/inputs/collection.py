@@ -1,5 +1,6 @@
 """A listed collection of images or arrays, loaded in blocks on the executors."""
 
+import io
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -18,6 +19,7 @@ from dsfusion_jobs.formats.images.collection import (
     ListedCollection,
 )
 from dsfusion_jobs.formats.images.form import ArrayForm
+from dsfusion_jobs.formats.images.value_rows import RowCollection
 from dsfusion_jobs.runtime.fetch import read_on_executors
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.tasks import by_number, partition_count
@@ -87,6 +89,18 @@ def _load_stacks(
     blocks = [listed.empty_block(index) for index in listed.batches(keep, most_items, BLOCK_BYTES)]
     read = _read_in_one_pass if listed.array.offset is None else _read_by_range
     return read(run, listed.array, blocks).map(conform)
+
+
+def _spooled(run: Run, rows: RowCollection) -> ArrayCollection:
+    """The rows in a scratch file, from which each task reads its own."""
+    content = io.BytesIO()
+    np.save(content, rows.values)
+    stack = ArrayCollection(run.storage, run.spool(content.getbuffer()).path)
+    stack.path = rows.path
+    stack.names = rows.names
+    stack.labels = rows.labels
+    stack.sources = rows.sources
+    return stack
 
 
 def _load_images(
@@ -180,6 +194,8 @@ class FileCollection(Collection):
     ) -> "RDD[tuple[Block, int]]":
         if keep is None:
             keep = np.ones(self.count, bool)
+        if isinstance(self._listed, RowCollection):
+            return _load_stacks(run, _spooled(run, self._listed), form, keep, most_items)
         if isinstance(self._listed, ArrayCollection):
             return _load_stacks(run, self._listed, form, keep, most_items)
         assert isinstance(self._listed, ImageCollection)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.images.collection import ListedCollection
-from dsfusion_jobs.formats.images.columns import ColumnNames
+from dsfusion_jobs.formats.images.columns import USUAL_COLUMNS, ColumnNames
 from dsfusion_jobs.formats.images.labels import read_labels, remark_on_unknown_labels
 from dsfusion_jobs.formats.images.listing import list_candidates, list_templates
 from dsfusion_jobs.formats.images.parquet import is_parquet_of_items
@@ -14,8 +14,6 @@ from dsfusion_jobs.inputs.lake import LakeCollection
 from dsfusion_jobs.inputs.lake_tables import CatalogTable, ParquetTable
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.storage.paths import CATALOG_PREFIX
-
-_USUAL_COLUMNS = ColumnNames()
 
 
 def _recorded(run: Run, path: str, listed: ListedCollection) -> Collection:
@@ -44,12 +42,12 @@ def _open_lake(
 
 
 def open_templates(
-    run: Run, path: str, labels: str | None, layout: str, columns: ColumnNames = _USUAL_COLUMNS
+    run: Run, path: str, labels: str | None, layout: str, columns: ColumnNames = USUAL_COLUMNS
 ) -> Collection:
     """List templates, which must have labels. ``labels`` is the path of a separate file of them."""
     templates = _open_lake(run, path, labels, columns, needed=() if labels else ("label", "source"))
     if templates is None:
-        return _recorded(run, path, list_templates(run.storage, path, labels, layout))
+        return _recorded(run, path, list_templates(run.storage, path, labels, layout, columns))
     if not templates.label_counts:
         raise InputError(
             f"{path} has no labels. Name their column with --label-column, or pass --template-labels."
@@ -63,13 +61,13 @@ def open_candidates(
     labels: str | None,
     layout: str,
     frame: np.ndarray,
-    columns: ColumnNames = _USUAL_COLUMNS,
+    columns: ColumnNames = USUAL_COLUMNS,
     needed: tuple[str, ...] = ("id",),
 ) -> Collection:
     """List candidates. ``frame`` holds the templates' classes, and ``needed`` is as for ``ColumnNames.find``."""
     candidates = _open_lake(run, path, labels, columns, needed)
     if candidates is None:
-        return _recorded(run, path, list_candidates(run.storage, path, labels, layout, frame))
+        return _recorded(run, path, list_candidates(run.storage, path, labels, layout, frame, columns))
     if remark := remark_on_unknown_labels(path, labels, candidates.label_counts, frame):
         run.warn(remark)
     return candidates

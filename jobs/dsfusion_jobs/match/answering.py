@@ -112,6 +112,11 @@ def _conclude(run: Run, library: SparkLibrary, summary: MatchSummary, warning: s
     run.counts["undecided"] = totals.n_undecided
     if warning is not None:
         run.warn(warning)
+    if totals.n_copies:
+        run.warn(
+            f"{totals.n_copies:,} of the {totals.n_candidates:,} candidates are also among the templates, or differ from "
+            "one only in what the match ignores. Their accuracy says nothing of new candidates."
+        )
     if totals.n_undecided:
         run.warn(f"No decision for {many(totals.n_undecided, 'candidate')}: blank, or like no template.")
 

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from dsfusion_core.matching import Matches
-from dsfusion_core.matching.matches import NO_CHOICE, took_noisy_route
+from dsfusion_core.matching.matches import NO_CHOICE, are_copies, took_noisy_route
 from dsfusion_core.statistics.calibration import Reliability
 from dsfusion_jobs.formats.images.block import Block
 
 CANDIDATES_SHOWN = 8
 _UNFAMILIAR_KEPT = 48  # to tell how they differ from the templates
 _POINTS_DRAWN = 5_000
+_LEAST_VALUES_TO_COPY = 8  # shorter arrays correlate perfectly by chance
 _GOLDEN_RATIO = 0.6180339887498949  # its multiples, modulo 1, spread any run of indices evenly
 
 
@@ -69,6 +70,7 @@ class Totals:
     n_undecided: int
     n_too_noisy: int  # for the main route
     n_unfamiliar: int  # unknown, or too noisy
+    n_copies: int  # of a template
     n_right: int
     n_covered: int
     n_set_members: int
@@ -124,6 +126,7 @@ class MatchSummary:
             n_undecided=int(np.count_nonzero(choice == NO_CHOICE)),
             n_too_noisy=int(is_too_noisy.sum()),
             n_unfamiliar=int(is_unfamiliar.sum()),
+            n_copies=int(are_copies(matches).sum()) if block.arrays[0].size >= _LEAST_VALUES_TO_COPY else 0,
             n_right=int(is_right.sum()),
             n_covered=n_covered,
             n_set_members=n_set_members,

@@ -1,8 +1,10 @@
 """A collection of images or arrays that has been listed, and whose values are not yet read."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import cast
 from zipfile import ZipInfo
 
@@ -12,8 +14,9 @@ from dsfusion_core import InputError
 from dsfusion_jobs.formats.images.archives import read_members
 from dsfusion_jobs.formats.images.arrays import check_unpacked, locate_array
 from dsfusion_jobs.formats.images.block import Block, take_known
-from dsfusion_jobs.formats.images.decoding import MOST_FILE_BYTES, decode
+from dsfusion_jobs.formats.images.decoding import MOST_FILE_BYTES, MOST_PIXELS, decode
 from dsfusion_jobs.formats.images.form import ArrayForm, form_of_arrays, form_of_pictures
+from dsfusion_jobs.formats.images.pages import split_pages
 from dsfusion_jobs.storage.files import File, FileSystem
 
 # How many images are decoded to find the usual shape. Chosen by hand.
@@ -94,36 +97,63 @@ class ArrayCollection(ListedCollection):
 
 @dataclass(frozen=True)
 class ImageFiles:
-    """Some images, for any task to read: loose files, or members of the ZIP archive at ``archive``."""
+    """Some images, for any task to read: loose files, or members of the ZIP archive at ``archive``.
+
+    ``pages`` gives each one's page in its file, or None if it is the whole file.
+    """
 
     members: list[File] | list[ZipInfo]
     archive: str | None
+    pages: list[int | None]
 
-    def read(self, storage: FileSystem) -> Iterable[tuple[bytes, str]]:
-        """Each one's content, and its name for messages."""
+    def read(self, storage: FileSystem) -> Iterator[tuple[bytes, str]]:
+        """Each one's content, and its name for messages. A stack is read once for all its pages."""
+        runs = []
+        for (member, _), items in groupby(range(len(self.pages)), self._file_of):
+            runs.append((member, [page for item in items if (page := self.pages[item]) is not None]))
+        files = self._read_whole(storage, [member for member, _ in runs])
+        for (content, where), (_, pages) in zip(files, runs, strict=True):
+            if not pages:
+                yield content, where
+                continue
+            for page, alone in zip(pages, split_pages(content, pages, where, MOST_PIXELS), strict=True):
+                yield alone, f"{where}, page {page + 1}"
+
+    def _file_of(self, item: int) -> tuple[File | ZipInfo, int | None]:
+        """Equal for the pages of one stack, and for no other two items."""
+        return self.members[item], item if self.pages[item] is None else None
+
+    def _read_whole(self, storage: FileSystem, files: list[File | ZipInfo]) -> Iterable[tuple[bytes, str]]:
         if self.archive is None:
-            paths = [file.path for file in cast(list[File], self.members)]
+            paths = [file.path for file in cast(list[File], files)]
             return zip(storage.read_each(paths), paths, strict=True)
-        members = cast(list[ZipInfo], self.members)
+        members = cast(list[ZipInfo], files)
         wheres = [f"{self.archive}: {member.filename}" for member in members]
         return zip(read_members(storage, self.archive, members), wheres, strict=True)
 
 
 class ImageCollection(ListedCollection):
-    """One file for each item. ``members`` are loose files, or else are inside the archive at ``path``."""
+    """A file for each item, or a page of one. ``members`` are loose files, or else are inside the archive at ``path``."""
 
     names: np.ndarray
 
     def __init__(
-        self, storage: FileSystem, path: str, members: Sequence[File | ZipInfo], names: list[str]
+        self,
+        storage: FileSystem,
+        path: str,
+        members: Sequence[File | ZipInfo],
+        names: list[str],
+        pages: Sequence[int | None] = (),
     ) -> None:
         self.zipped = any(isinstance(member, ZipInfo) for member in members)
         self._stored = members
+        self.pages = list(pages) or [None] * len(members)
         self.members = [
             File(member.filename, member.file_size) if isinstance(member, ZipInfo) else member
             for member in members
         ]
-        super().__init__(storage, path, len(members), [storage.file(path)] if self.zipped else self.members)
+        files = [storage.file(path)] if self.zipped else list(dict.fromkeys(self.members))
+        super().__init__(storage, path, len(members), files)
         self.names = np.array(names, str)
         # Whether the names are paths within a folder or an archive, which may then be read as labels.
         self.is_tree = False
@@ -135,15 +165,15 @@ class ImageCollection(ListedCollection):
         member = self.members[item].path
         return f"{self.path}: {member}" if self.zipped else member
 
-    def files_of(self, items: Iterable[int]) -> ImageFiles:
+    def files_of(self, items: Sequence[int]) -> ImageFiles:
         """The files of those items."""
         members = cast(list[File] | list[ZipInfo], [self._stored[item] for item in items])
-        return ImageFiles(members, self.path if self.zipped else None)
+        return ImageFiles(members, self.path if self.zipped else None, [self.pages[item] for item in items])
 
     def arrays(self, items: list[int], in_colour: bool = False) -> Iterator[np.ndarray]:
         """Those items, decoded, each in its own shape."""
-        for item in items:
-            for content, where in self.files_of([item]).read(self.storage):
+        for _, of_file in groupby(items, self.members.__getitem__):
+            for content, where in self.files_of(list(of_file)).read(self.storage):
                 yield decode(content, where, in_colour)
 
     def usual_form(self) -> ArrayForm:
@@ -156,11 +186,12 @@ class ImageCollection(ListedCollection):
 
     def batches(self, keep: np.ndarray, most_items: int, most_bytes: int) -> Iterator[list[int]]:
         """The items where ``keep`` is true, in batches that end once they reach either bound."""
+        n_pages = Counter(self.members)
         batch: list[int] = []
         batch_bytes = 0
         for item in np.flatnonzero(keep).tolist():
             batch.append(item)
-            batch_bytes += self.members[item].size
+            batch_bytes += self.members[item].size // n_pages[self.members[item]]
             if len(batch) == most_items or batch_bytes >= most_bytes:
                 yield batch
                 batch = []

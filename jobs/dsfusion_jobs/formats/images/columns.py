@@ -59,3 +59,6 @@ class ColumnNames:
             elif named and role in needed:
                 raise InputError(f"--{role}-column: {path} has no column {named!r}; it has {listing(names)}.")
         return found
+
+
+USUAL_COLUMNS = ColumnNames()

@@ -8,11 +8,27 @@ from PIL import Image, ImageOps
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.images.arrays import NPY_MAGIC, array_stream
+from dsfusion_jobs.formats.images.pages import pages_of
 
 # Bounds on the memory that one image may take. Both chosen by hand.
 MOST_PIXELS = 120_000_000
 MOST_FILE_BYTES = 1 << 30
-ENDINGS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm", ".pbm", ".npy")
+ENDINGS = (
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".jfif",
+    ".jpe",
+    ".tif",
+    ".tiff",
+    ".bmp",
+    ".gif",
+    ".webp",
+    ".pgm",
+    ".ppm",
+    ".pbm",
+    ".npy",
+)
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
 _WHITE_16_BIT = 65535
 _LEVELS_16_PER_8_BIT = 257  # 65535 / 255
@@ -43,13 +59,18 @@ def decode(content: bytes, where: str, in_colour: bool = False) -> np.ndarray:
             warnings.catch_warnings(action="ignore"),
             Image.open(io.BytesIO(content), formats=_FORMATS) as image,
         ):
-            if image.width * image.height <= MOST_PIXELS:
+            n_pages = len(pages_of(image))
+            if n_pages == 1 and image.width * image.height <= MOST_PIXELS:
                 ImageOps.exif_transpose(image, in_place=True)
                 return _levels(image, in_colour)
     except Image.DecompressionBombError:
-        pass  # Pillow's own limit is above ours
+        n_pages = 1  # Pillow's own limit is above ours
     except Image.UnidentifiedImageError:
         raise InputError(f"{where} is not a readable image. Save it again as PNG, or remove it.") from None
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         raise InputError(f"{where} is a damaged image ({error}). Save it again, or remove it.") from None
+    if n_pages > 1:
+        raise InputError(
+            f"{where} holds {n_pages:,} pages or frames. Give it by itself, or save each as a file."
+        )
     raise InputError(f"{where} has more than {MOST_PIXELS:,} pixels, which is the limit. Shrink it.")

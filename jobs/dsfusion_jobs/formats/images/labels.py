@@ -1,6 +1,7 @@
 """Labels and sources that are kept apart from the images."""
 
 import posixpath
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 
@@ -18,6 +19,7 @@ from dsfusion_jobs.storage.paths import CATALOG_PREFIX
 # The columns that may say which image a row is for, in order of preference.
 _NAME_COLUMNS = ("path", "candidate", "file", "filename", "name")
 _LABELS_SHOWN = 4
+_WHOLE_FLOAT = re.compile(r"-?\d+\.\d+([eE][+-]?\d+)?")
 
 
 def _check_count(where: str, found: int, count: int) -> None:
@@ -32,10 +34,17 @@ def _as_text(value: object) -> str:
 
 
 def read_names(storage: FileSystem, path: str, member: str | None, count: int) -> np.ndarray:
-    """An array of labels or sources as text. The number 7.0 is the label 7."""
+    """An array of labels or sources as text. The number 7.0 is the label 7, and so is a one-hot row with its 1 there."""
     with open_array(storage, path, member) as stream:
         values = stream.whole()
         where = stream.where
+    if (
+        values.ndim == 2
+        and values.shape[1] > 1
+        and np.isin(values, (0, 1)).all()
+        and (values.sum(axis=1) == 1).all()
+    ):
+        values = values.argmax(axis=1)  # one-hot
     if values.ndim == 0 or values.size != len(values):
         raise InputError(f"{where} has the shape {values.shape}. It should hold one label for each image.")
     _check_count(where, len(values), count)
@@ -47,6 +56,13 @@ def read_names(storage: FileSystem, path: str, member: str | None, count: int) -
     else:
         text = [_as_text(value) for value in distinct.tolist()]
     return np.array(text, str)[inverse]
+
+
+def as_labels(cells: np.ndarray) -> np.ndarray:
+    """A column of labels in which whole numbers are written as such, and not as 1.0000000e+00."""
+    distinct, inverse = np.unique(cells, return_inverse=True)
+    are_floats = all(_WHOLE_FLOAT.fullmatch(cell) and float(cell).is_integer() for cell in distinct.tolist())
+    return np.array([str(int(float(cell))) for cell in distinct])[inverse] if are_floats else cells
 
 
 def _normal_path(name: str) -> str:

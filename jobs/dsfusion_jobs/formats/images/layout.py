@@ -10,15 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsfusion_core import InputError
+from dsfusion_core.foundation.errors import listing
 from dsfusion_core.matching.correlation import standardise
 from dsfusion_core.matching.shapes import is_colour_image
+from dsfusion_core.matching.sources import rank_within
 from dsfusion_jobs.formats.images.collection import ImageCollection
 from dsfusion_jobs.formats.images.form import ArrayForm
+from dsfusion_jobs.formats.images.levels import folder_levels, level_of_classes
 
 # All chosen by hand.
 _LEAST_FOLDERS_PER_STEM = 1.25  # on average, for file names to count as recurring
 _SAMPLED_NAMES = 12  # of folders, and of stems
 _SAMPLED_IMAGES = 400
+_SAMPLED_PER_FOLDER = 5
 _SAMPLED_SIDE_PIXELS = 64
 _CLEAR_MARGIN = 0.02  # in mean correlation
 
@@ -56,9 +60,7 @@ def _sample(parts: _PathParts) -> np.ndarray:
     return sample[:_SAMPLED_IMAGES]
 
 
-def _folder_margin(collection: ImageCollection, parts: _PathParts) -> float:
-    """How much more images correlate within a folder than within a file name."""
-    sample = _sample(parts)
+def _correlations(collection: ImageCollection, sample: np.ndarray) -> np.ndarray:
     form = collection.usual_form()
     if is_colour_image(form.shape) or (len(form.shape) == 2 and not form.allows_gaps):
         form = ArrayForm(tuple(min(side, _SAMPLED_SIDE_PIXELS) for side in form.shape[:2]))
@@ -66,8 +68,13 @@ def _folder_margin(collection: ImageCollection, parts: _PathParts) -> float:
         np.nan_to_num(form.conform(image, collection.path)) for image in collection.arrays(sample.tolist())
     ]
     unit_vectors = standardise(np.stack(images))
-    correlations = unit_vectors @ unit_vectors.T
+    return unit_vectors @ unit_vectors.T
 
+
+def _folder_margin(collection: ImageCollection, parts: _PathParts) -> float:
+    """How much more images correlate within a folder than within a file name."""
+    sample = _sample(parts)
+    correlations = _correlations(collection, sample)
     same_folder = np.equal.outer(parts.folders[sample], parts.folders[sample])
     same_stem = np.equal.outer(parts.stems[sample], parts.stems[sample])
     within_folders = correlations[same_folder & ~same_stem]
@@ -107,6 +114,28 @@ def _refuse_loose_files(collection: ImageCollection, parts: _PathParts) -> None:
         )
 
 
+def _classes_from_folders(collection: ImageCollection, parts: _PathParts) -> np.ndarray:
+    levels = folder_levels(parts.folders)
+    if len(levels) == 1:
+        if (levels[0] != parts.folder_names).any():
+            collection.remarks.append(
+                f"{collection.path}: the folders inside those of the classes were merged into them."
+            )
+        return levels[0]
+    sample = np.flatnonzero(rank_within(parts.folders) < _SAMPLED_PER_FOLDER)
+    if len(sample) > _SAMPLED_IMAGES:
+        folders = np.random.default_rng(0).permutation(np.unique(parts.folders))
+        sample = sample[np.isin(parts.folders[sample], folders[: _SAMPLED_IMAGES // _SAMPLED_PER_FOLDER])]
+    level = level_of_classes(
+        collection.path, levels, parts.folders, sample, _correlations(collection, sample)
+    )
+    collection.remarks.append(
+        f"{collection.path} has folders inside folders. Judging by which images look alike, those of level {level + 1} "
+        f"were read as the classes: {listing(np.unique(levels[level]), 3)}."
+    )
+    return levels[level]
+
+
 def label_templates(collection: ImageCollection, layout: str) -> None:
     """Set the collection's labels and sources from its paths. A single folder is one source."""
     parts = _split_paths(collection)
@@ -117,16 +146,23 @@ def label_templates(collection: ImageCollection, layout: str) -> None:
     if layout == "auto":
         layout = _detect_layout(collection, parts)
     if layout == "class":
-        collection.labels = parts.folder_names
+        collection.labels = (
+            _classes_from_folders(collection, parts) if parts.has_several_folders else parts.folder_names
+        )
     else:
+        # The k-th pages of a folder's stacks form a source of their own.
         collection.labels = parts.stems
-        collection.sources = parts.folders
+        collection.sources = np.char.add(
+            parts.folders, [f"[{page + 1}]" if page else "" for page in collection.pages]
+        )
 
 
 def label_candidates(collection: ImageCollection, layout: str, frame: np.ndarray) -> None:
     """Set the collection's labels from its folders or file names, where those name classes in the frame."""
     parts = _split_paths(collection)
-    by_folder = np.isin(parts.folder_names, frame).any() and (parts.folders != "").all()
+    levels = [parts.folder_names, *(folder_levels(parts.folders) if parts.has_several_folders else [])]
+    folder_names = max(levels, key=lambda level: np.isin(level, frame).sum())
+    by_folder = np.isin(folder_names, frame).any() and (parts.folders != "").all()
     # Loose files numbered 0.png to 9.png are more often a count than ten labels.
     by_stem = np.isin(parts.stems, frame).all() and (layout == "source" or parts.has_several_folders)
     if by_folder and by_stem:
@@ -134,7 +170,7 @@ def label_candidates(collection: ImageCollection, layout: str, frame: np.ndarray
             layout = _detect_layout(collection, parts)
         by_folder = layout == "class"
     if by_folder:
-        collection.labels = parts.folder_names
+        collection.labels = folder_names
     elif by_stem:
         collection.labels = parts.stems
     elif parts.has_several_folders:
