@@ -37,4 +37,6 @@ def run(run: Run, settings: Settings, demo: str, job: ModuleType) -> None:
     make_input = getattr(demos, demo)
     values = settings.model_dump() | make_input(run)
     job.run(run, job.Settings(**values))
-    run.fingerprints.clear()  # of scratch files
+    # These name scratch files.
+    run.fingerprints.clear()
+    run.accounts.clear()

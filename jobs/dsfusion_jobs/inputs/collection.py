@@ -4,12 +4,13 @@ import io
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from pyspark import RDD
 
+from dsfusion_jobs.formats.images.account import account_of_items
 from dsfusion_jobs.formats.images.arrays import StoredArray
 from dsfusion_jobs.formats.images.block import Block
 from dsfusion_jobs.formats.images.collection import (
@@ -20,6 +21,7 @@ from dsfusion_jobs.formats.images.collection import (
 )
 from dsfusion_jobs.formats.images.form import ArrayForm
 from dsfusion_jobs.formats.images.value_rows import RowCollection
+from dsfusion_jobs.inputs.accounts import record_account
 from dsfusion_jobs.runtime.fetch import read_on_executors
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.tasks import by_number, partition_count
@@ -125,6 +127,8 @@ class Collection(ABC):
     ----------
     path : str
         The folder, file or table that the user gave.
+    kind, remarks : str, sequence of str
+        Its format in words, and what its listing passed over or assumed.
     count : int
         The number of items.
     label_counts : mapping
@@ -132,6 +136,8 @@ class Collection(ABC):
     """
 
     path: str
+    kind: str
+    remarks: Sequence[str] = ()
     count: int
     label_counts: Mapping[str, int]
 
@@ -171,6 +177,10 @@ class Collection(ABC):
             height, width = form.shape[:2]
             run.warn(f"Resized {resized:,} of the {count:,} {what} to {width} x {height} pixels.")
         run.counts |= {what: count, f"{what}_resized": int(resized)}
+        record_account(
+            run,
+            account_of_items(self.path, self.kind, self.count, form.shape, self.label_counts, self.remarks),
+        )
         return loaded.keys()
 
 
@@ -180,6 +190,8 @@ class FileCollection(Collection):
     def __init__(self, listed: ListedCollection) -> None:
         self._listed = listed
         self.path = listed.path
+        self.kind = listed.kind
+        self.remarks = listed.remarks
         self.count = listed.count
         self.label_counts = Counter(() if listed.labels is None else listed.labels.tolist())
 

@@ -57,6 +57,8 @@ def _forms_of_pictures(rows: Rows) -> list[ArrayForm]:
 class LakeCollection(Collection):
     """A table with a column of arrays or of encoded images."""
 
+    kind = "a table with a column of arrays or of images"
+
     def __init__(self, table: LakeTable) -> None:
         if table.count == 0:
             raise InputError(f"{table.path} has no rows. Give a table that does.")

@@ -2,10 +2,12 @@
 
 import base64
 import io
+import posixpath
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
+from itertools import groupby
 from urllib.parse import quote
 
 import jinja2
@@ -13,12 +15,17 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from dsfusion_core import __version__
+from dsfusion_core.foundation.errors import listing
 from dsfusion_jobs.runtime.blocks import TableLike, as_arrow
 from dsfusion_jobs.runtime.run import Run
 
 # Floats of this size are written whole, as 12,345. Others get four significant digits.
 _WHOLE_FROM = 1e4
 _WHOLE_BELOW = 1e12
+
+# What fits a page; run.json has the rest. Chosen by hand.
+_NAMES_IN_ROW = 12
+_MOST_ACCOUNT_ROWS = 60
 
 
 @dataclass(frozen=True)
@@ -95,9 +102,22 @@ def render(run: object, sections: Sequence[Section], closing: Sequence[Section])
     return page.encode(errors="replace")
 
 
+def _accounts(run: Run) -> list[Section]:
+    """How each input was read. Runs of channels or columns that are read alike share a row."""
+    sections = []
+    for path, account in sorted(run.accounts.items()):
+        rows = [(name, value, "") for name, value in account["facts"].items()]
+        for (role, detail), alike in groupby(account["parts"], lambda part: tuple(part[1:])):
+            rows.append((listing([name for name, *_ in alike], _NAMES_IN_ROW), role, detail))
+        title = f"How {posixpath.basename(path)} was read"
+        sections.append(Section(title, " ".join(account["remarks"]), rows=rows[:_MOST_ACCOUNT_ROWS]))
+    return sections
+
+
 def write_report(run: Run, sections: Sequence[Section], unused: set[str] | None = None) -> None:
     """Write the run's report.html. ``unused`` names the settings that had no bearing on this run."""
     closing = [
+        *_accounts(run),
         facts("Counts", run.counts),
         facts("Settings", run.settings.model_dump(mode="json", exclude=unused)),
     ]

@@ -65,6 +65,8 @@ class Run:
         Sentences for the user. Add to it with ``warn``.
     skipped : list of dict
         The ``input`` and the ``reason`` of each input that was left out.
+    accounts : dict
+        By path, how an input was read. ``inputs/accounts.py`` adds to it.
     timings : dict
         Seconds for each ``step``.
     fingerprints, files_read : dict, list of File
@@ -83,6 +85,7 @@ class Run:
     results: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     skipped: list[dict[str, str]] = field(default_factory=list)
+    accounts: dict[str, dict[str, Any]] = field(default_factory=dict)
     timings: dict[str, float] = field(default_factory=dict)
     fingerprints: dict[str, dict[str, Any]] = field(default_factory=dict)
     files_read: list[File] = field(default_factory=list)
@@ -192,6 +195,7 @@ def _record(run: Run, started: datetime, bytes_read: int) -> bytes:
         "settings": run.settings.model_dump(mode="json"),
         "seed": run.settings.seed,
         "inputs": run.fingerprints,
+        "read_as": dict(sorted(run.accounts.items())),
         "driver_bytes_read": bytes_read,
         "counts": run.counts,
         "results": run.results,

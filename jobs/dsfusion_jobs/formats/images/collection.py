@@ -30,6 +30,8 @@ class ListedCollection(ABC):
     ----------
     path : str
         The folder or file that the user gave.
+    kind : str
+        Its format, in words.
     count : int
         The number of items.
     files : list of File
@@ -41,6 +43,8 @@ class ListedCollection(ABC):
     remarks : list of str
         What was passed over or assumed, for the user to see.
     """
+
+    kind: str
 
     def __init__(self, storage: FileSystem, path: str, count: int, files: list[File]) -> None:
         if count == 0:
@@ -75,6 +79,8 @@ class ListedCollection(ABC):
 
 class ArrayCollection(ListedCollection):
     """One stack of arrays, of shape (items, ...): an IDX or NPY file, or the array ``member`` of an NPZ file."""
+
+    kind = "a stack of arrays"
 
     def __init__(self, storage: FileSystem, path: str, member: str | None = None) -> None:
         self.array = locate_array(storage, path, member)
@@ -135,6 +141,7 @@ class ImageFiles:
 class ImageCollection(ListedCollection):
     """A file for each item, or a page of one. ``members`` are loose files, or else are inside the archive at ``path``."""
 
+    kind = "image files"
     names: np.ndarray
 
     def __init__(

@@ -29,6 +29,8 @@ _HIGHEST_BYTE = 255
 class RowCollection(ListedCollection):
     """Items that are in memory, as ``values`` of shape (items, ...)."""
 
+    kind = "a table with a column for each value"
+
     def __init__(self, storage: FileSystem, path: str, values: np.ndarray) -> None:
         super().__init__(storage, path, len(values), table_files(storage, path))
         self.values = values
