@@ -1,7 +1,19 @@
 import edfio
 import numpy as np
 
+from dsfusion_core.foundation.spans import Span
 from dsfusion_core.simulation import simulated_ecg
+from dsfusion_jobs.formats.recordings.entries import Entry
+from dsfusion_jobs.formats.recordings.opening import open_recording
+from dsfusion_jobs.formats.recordings.plain import Hints
+from dsfusion_jobs.storage.files import LOCAL
+
+
+def read(path, span=None, storage=LOCAL, **hints):
+    """The recording, and all its channels over the span or the whole."""
+    with open_recording(storage, Entry(str(path), Hints(**hints))) as recording:
+        span = span or Span.bare(0, recording.duration_s)
+        return recording, recording.read(range(len(recording.channels)), span)
 
 
 def heart(seconds=60, rate=250, seed=0, **options):

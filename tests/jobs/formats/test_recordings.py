@@ -8,19 +8,11 @@ from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.channels import ecg_leads, find_channel, identify
 from dsfusion_jobs.formats.recordings.entries import Entry, record_names
 from dsfusion_jobs.formats.recordings.opening import open_recording
-from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.recordings.recording import Channel
 from dsfusion_jobs.storage.files import LOCAL
-from support.recordings import heart, write_edf, write_wfdb
+from support.recordings import heart, read, write_edf, write_wfdb
 
 LEADS = heart(20)[0]
-
-
-def read(path, span=None, **hints):
-    with open_recording(LOCAL, Entry(str(path), Hints(**hints))) as recording:
-        return recording, recording.read(
-            range(len(recording.channels)), span or Span.bare(0, recording.duration_s)
-        )
 
 
 def as_text(path, header="", separator=",", values=LEADS, **options):
@@ -126,8 +118,8 @@ def test_missing_samples_in_text_keep_their_time(tmp_path, text, expected):
         ("a.csv", b"ecg\n1\nx\n2\n", "line 3"),
         (
             "a.csv",
-            b"time,ecg\n" + b"".join(b"%d,1\n" % (k + 50 * (k > 20)) for k in range(40)),
-            "jumps at row 22",
+            b"time,ecg\n" + b"".join(b"%.2f,1\n" % (k % 21 / 100) for k in range(40)),
+            "runs back at row 22",
         ),
         ("a.edf", b"not an EDF file", "Export it again"),
         ("a.mat", b"garbage" * 40, "damaged"),

@@ -179,8 +179,10 @@ def housekeeping(name: str, unit: str = "") -> str:
 
 def is_known_name(name: str) -> bool:
     """Whether a word or two is plainly a channel's name, and so not a title or the name of a person."""
-    is_other_signal = any(map(_OTHER_SIGNAL.fullmatch, _words(name)))
-    return identify(name).modality != "other" or is_other_signal or bool(housekeeping(name))
+    first_word = "".join(_words(name)[:1])
+    return identify(name).modality != "other" or bool(
+        _OTHER_SIGNAL.fullmatch(first_word) or housekeeping(first_word)
+    )
 
 
 def standard_names(channels: Sequence[Channel]) -> list[str]:

@@ -1,120 +1,167 @@
-"""Recordings as delimited text, with a column for each channel."""
+"""Recordings as text, with a column for each channel."""
 
+import io
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TextIO
 
 import numpy as np
+import pyarrow as pa
 
-from dsfusion_core import InputError
-from dsfusion_jobs.formats.recordings.plain import CLOCK_NAME, ChannelInfo, Hints, from_array
+from dsfusion_core.foundation.errors import many
+from dsfusion_jobs.formats.recordings.dates import seconds_of
+from dsfusion_jobs.formats.recordings.facts import facts_in
+from dsfusion_jobs.formats.recordings.headings import name_and_unit
+from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording
+from dsfusion_jobs.formats.recordings.tabular import Column, from_columns, refuse_long_form
+from dsfusion_jobs.formats.recordings.text_layout import (
+    BETWEEN_CELLS,
+    COMMENT_MARKS,
+    SPACES,
+    TextLayout,
+    find_layout,
+)
 from dsfusion_jobs.formats.tables.columns import numbers_or_text
-from dsfusion_jobs.formats.tables.dialect import Dialect, key
+from dsfusion_jobs.formats.tables.dialect import Dialect
 from dsfusion_jobs.formats.tables.parsing import parse
-from dsfusion_jobs.formats.tables.reader import first_row_kind, open_text, read_whole_lines
+from dsfusion_jobs.formats.tables.table import Table
+from dsfusion_jobs.formats.tables.text import read_whole_lines
 from dsfusion_jobs.storage.files import FileSystem
+from dsfusion_jobs.storage.text import detect_encoding
 
 # All chosen by hand.
+_HEAD_CHARACTERS = 1 << 18
 _BLOCK_CHARACTERS = 4 << 20
 _DOUBLE_SPACED_SHARE = 0.45  # of lines that are empty: just under every other one
-_USUAL_STEP_QUANTILE = 0.9
-_GAP_IN_STEPS = 1.9  # just under the 2 that one lost row makes
 
-# A unit of one or two letters, in brackets at the end: II (mV).
-_UNIT = re.compile(r"\s*[(\[](\w{1,2})[)\]]$")
-
-
-def _has_header(storage: FileSystem, path: str, given: bool | None) -> bool:
-    if given is not None:
-        return given
-    kind = first_row_kind(storage, path)
-    if kind == "positions":
-        raise InputError(
-            "its first row counts the columns, and may be a header or samples. Pass --header or --no-header."
-        )
-    return kind == "names"
+_COMMENT_LINE = re.compile(r"^(?:#(?!N/A)|%|//).*\n?", re.MULTILINE)
 
 
 def _fill_empty_rows(lines: str, dialect: Dialect) -> str:
     """Write NaN in each row whose cells are all empty, so that it keeps its time."""
+    if not re.search(rf'\n[\n "{dialect.delimiter}]', "\n" + lines):
+        return lines
     is_double_spaced = lines.count("\n\n") > _DOUBLE_SPACED_SHARE * lines.count("\n")
     if is_double_spaced and "\n\n\n" not in lines.strip():
         return lines
     # With several columns, a line that has no delimiter is not a row.
-    more_cells = f'({dialect.delimiter}[ "]*)+' if len(dialect.names) > 1 else ""
+    more_cells = f'([{dialect.delimiter}][ "]*)+' if len(dialect.names) > 1 else ""
     empty_row = rf'^[ "]*{more_cells}(?=\n)'
     missing_row = dialect.delimiter.join(["NaN"] * len(dialect.names))
     return re.sub(empty_row, missing_row, lines, flags=re.MULTILINE)
 
 
-def _read_columns(text: TextIO, dialect: Dialect, path: str, count: int) -> tuple[np.ndarray, set[int]]:
-    """Values of shape (count, n_samples), and the positions of the columns that hold words."""
-    blocks = [np.empty((count, 0))]
-    text_columns: set[int] = set()
-    line = dialect.lines_before_data + 1
-    while lines := read_whole_lines(text, _BLOCK_CHARACTERS):
-        table = parse(_fill_empty_rows(lines, dialect), dialect, path, line)
-        block = np.full((count, len(table)), np.nan)
-        for position in range(count):
-            column = numbers_or_text(table, position)
-            if column.dtype.kind == "U":
-                text_columns.add(position)
-            if position not in text_columns:
-                block[position] = column
-        blocks.append(block)
-        line += lines.count("\n")
-    values = np.concatenate(blocks, axis=1)
-
-    # Empty rows at the end are not missing samples.
-    last_filled = np.flatnonzero(np.isfinite(values).any(axis=0)).max(initial=-1)
-    return values[:, : last_filled + 1], text_columns
+def _plain(lines: str, layout: TextLayout) -> str:
+    """The lines without comments, with tabs for runs of spaces, and with points for decimal commas."""
+    if any(mark[0] in lines for mark in COMMENT_MARKS):
+        lines = _COMMENT_LINE.sub("", lines)
+    if layout.delimiter == SPACES:
+        lines = BETWEEN_CELLS.sub("\t", lines).replace("\t\n", "\n").replace("\n\t", "\n").strip("\t")
+    if layout.decimal_comma and not re.search(r"\d\.\d{3},", lines):
+        lines = lines.replace(",", ".")
+    return lines
 
 
-def _channel_info(heading: str) -> ChannelInfo:
-    heading = heading.strip("'")
-    unit = _UNIT.search(heading)
-    if unit is None:
-        return ChannelInfo(heading.rstrip())
-    return ChannelInfo(heading[: unit.start()], unit[1])
+def _tables(
+    text: TextIO, layout: TextLayout, names: list[str], path: str, notes: list[str]
+) -> Iterator[Table]:
+    """The rows of samples, a block at a time."""
+    delimiter = "\t" if layout.delimiter == SPACES else layout.delimiter
+    # Columns with no name are those at the end that most rows stop short of.
+    spare = [""] * (len(layout.headings) - len(names))
+    dialect = Dialect(delimiter, (*names, *spare), layout.first_line)
+    line = layout.first_line + 1
+    while written := read_whole_lines(text, _BLOCK_CHARACTERS):
+        lines = _plain(written, layout)
+        whole, _, unfinished = lines.rpartition("\n")
+        if whole and unfinished.strip("\x1a ") and unfinished.count(delimiter) < len(names) - 1:
+            notes.append("its last line is cut short, and was dropped")
+            lines = whole + "\n"
+        if spare:  # a row that fills only those tells of an event, and is no sample
+            lines = re.sub(
+                rf"(?m)^[^{delimiter}\n]*[{delimiter}]{{{len(names)},}}[^{delimiter}\n].*\n?", "", lines
+            )
+        yield parse(_fill_empty_rows(lines, dialect), dialect, path, line)
+        line += written.count("\n")
 
 
-def _is_clock(name: str) -> bool:
-    without_unit = re.sub(r"_(m?s|#)$", "", key(name))
-    return CLOCK_NAME.fullmatch(without_unit) is not None
+def _headings(layout: TextLayout, stated: tuple[str, ...]) -> list[str]:
+    """One for each column. A column that has none is called by its position."""
+    headings = layout.headings or list(stated if len(stated) == len(layout.kinds) else ())
+    if headings:
+        return headings[: len(layout.kinds)]
+    return [str(position + 1) for position in range(len(layout.kinds))]
 
 
-def _check_clock(name: str, times: np.ndarray) -> None:
-    """Raise if time runs back or skips. A clock that repeats a value is too coarse to judge."""
-    steps = np.diff(times[np.isfinite(times)])
-    if len(steps) == 0 or steps.min() == 0:
-        return
-    if steps.min() < 0 or steps.max() > _GAP_IN_STEPS * np.quantile(steps, _USUAL_STEP_QUANTILE):
-        oddest_step = np.argmax(np.abs(steps - np.median(steps)))
-        row = oddest_step + 2  # the row after the step, from 1
-        raise InputError(
-            f"its column {name!r} jumps at row {row:,}. Put rows of NaN in the gap, or split the file."
+def _read_columns(
+    tables: Iterator[Table], layout: TextLayout, headings: list[str]
+) -> tuple[list[Column], list[str]]:
+    """The columns of numbers and of times, and the names of those that hold words."""
+    kinds = layout.kinds[: len(headings)]
+    blocks: list[list] = [[] for _ in kinds]
+    for table in tables:
+        for position, kind in enumerate(kinds):
+            if kind == "time":
+                blocks[position].append(table.strings(position, allow_empty=True))
+            elif kind == "number":
+                blocks[position].append(numbers_or_text(table, position))
+                if blocks[position][-1].dtype.kind == "U":
+                    kinds[position] = "text"
+            elif not blocks[position]:
+                blocks[position].append(table.strings(position, allow_empty=True))
+                refuse_long_form(headings[position], blocks[position][0])
+
+    columns = []
+    text_names = []
+    for position, (heading, kind) in enumerate(zip(headings, kinds, strict=True)):
+        name, unit = name_and_unit(heading)
+        unit = unit or "".join(layout.units[position : position + 1])
+        if kind == "text":
+            text_names.append(heading or str(position + 1))
+        elif kind == "time":
+            seconds, start = seconds_of(pa.concat_arrays(blocks[position]), name)
+            columns.append(Column(name, "", seconds, is_time=True, start=start))
+        else:
+            values = np.concatenate(blocks[position])
+            if heading or np.isfinite(values).any():  # not just a delimiter that ends each line
+                columns.append(Column(name, unit, values))
+        blocks[position].clear()
+    return columns, text_names
+
+
+def _without_empty_end(columns: list[Column]) -> list[Column]:
+    """Empty rows at the end are not missing samples."""
+    if not columns or any(np.isfinite(column.values[-1:]).any() for column in columns):
+        return columns
+    length = max(np.flatnonzero(np.isfinite(column.values)).max(initial=-1) for column in columns) + 1
+    return [replace(column, values=column.values[:length]) for column in columns]
+
+
+def open_delimited(storage: FileSystem, path: str, hints: Hints, shown_path: str) -> ArrayRecording:
+    """Read a text file whole. ``shown_path`` names it in messages, where ``path`` is an unpacked copy."""
+    notes: list[str] = []
+    with storage.open(path) as stream:
+        text = io.TextIOWrapper(stream, detect_encoding(stream, shown_path))
+        lines = read_whole_lines(text, _HEAD_CHARACTERS).removesuffix("\n").split("\n")
+        layout = find_layout(lines, hints.header)
+        facts = facts_in(layout.other_lines)
+        headings = _headings(layout, facts.names)
+
+        text.seek(0)
+        for _ in range(layout.first_line):
+            text.readline()
+        names = [heading or str(position + 1) for position, heading in enumerate(headings)]
+        tables = _tables(text, layout, names, shown_path, notes)
+        columns, text_names = _read_columns(tables, layout, headings)
+
+    recording = from_columns(_without_empty_end(columns), text_names, facts, hints)
+    recording.notes += notes
+    if layout.other_lines:
+        recording.dropped[f"{many(len(layout.other_lines), 'line')} on top"] = (
+            "only a rate, unit or lead counts there"
         )
-
-
-def open_delimited(storage: FileSystem, path: str, hints: Hints) -> ArrayRecording:
-    """Read a text file whole. Columns of time and of words are left out."""
-    with open_text(storage, path, header=_has_header(storage, path, hints.header)) as (text, dialect):
-        headings = [name for name in dialect.names if name]
-        values, text_columns = _read_columns(text, dialect, path, len(headings))
-
-    kept = []
-    infos = []
-    for position, heading in enumerate(headings):
-        info = _channel_info(heading)
-        if _is_clock(info.name):
-            _check_clock(heading, values[position])
-        elif position not in text_columns:
-            kept.append(position)
-            infos.append(info)
-    signals = values[kept]
-    if signals.size < 2:
-        raise InputError("it holds no column of samples. If it is a manifest, call its first column path.")
-    recording = from_array(signals, hints, infos=infos)
-    for position in sorted(text_columns):
-        recording.notes.append(f"the column {headings[position]!r} holds text, and was dropped")
+    spare_headings = filter(None, layout.headings[len(headings) :])
+    recording.dropped |= dict.fromkeys(spare_headings, "the rows of samples stop short of it")
     return recording

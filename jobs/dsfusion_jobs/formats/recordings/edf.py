@@ -117,6 +117,14 @@ def _record_layout(header: bytes) -> tuple[int, list[range]]:
     return record_bytes, annotation_ranges
 
 
+def promised_bytes(head: bytes) -> int:
+    """The size of the data records by the header in these first bytes. 0 if they hold no such header."""
+    try:
+        return _record_layout(head)[0] * int(head[_RECORD_COUNT]) if is_edf(head) else 0
+    except ValueError:
+        return 0
+
+
 def _is_real(signal: edfio.EdfSignal | edfio.BdfSignal) -> bool:
     """Whether a signal has a range, samples and a name. Recorders fill unused inputs with ones that do not."""
     has_range = signal.digital_max != signal.digital_min and signal.physical_max != signal.physical_min
@@ -136,6 +144,7 @@ class EdfRecording(Recording):
 
     def __init__(self, storage: FileSystem, path: str) -> None:
         super().__init__(channels=[], duration_s=0.0, storage=storage)
+        self._storage = storage  # of the file itself, which may be an unpacked copy
         self._path = path
         self._header = _read_header(storage, path)
         self.format = "BDF" if self._header.startswith(_BDF_MARK) else "EDF"
@@ -162,7 +171,7 @@ class EdfRecording(Recording):
             )
 
     def _count_whole_records(self) -> int:
-        data_bytes = self.storage.file(self._path).size - len(self._header)
+        data_bytes = self._storage.file(self._path).size - len(self._header)
         present, spare_bytes = divmod(data_bytes, self._record_bytes)
         promised = int(self._header[_RECORD_COUNT])  # -1 if the recorder never finished
         count = present if promised <= 0 else min(present, promised)
@@ -181,7 +190,7 @@ class EdfRecording(Recording):
         """The signals of those data records, by handing edfio a file that holds no others."""
         header = bytearray(self._header)
         header[_RECORD_COUNT] = b"%-8d" % (end - first)
-        with self.storage.open(self._path) as file:
+        with self._storage.open(self._path) as file:
             file.seek(self._offset_of(first))
             content = bytes(header) + file.read((end - first) * self._record_bytes)
         read = edfio.read_bdf if content.startswith(_BDF_MARK) else edfio.read_edf
@@ -206,7 +215,7 @@ class EdfRecording(Recording):
         """Those of each data record. edfio gives neither the records' onsets nor text that is not UTF-8."""
         if not self._annotation_ranges:
             return
-        with self.storage.open(self._path) as file:
+        with self._storage.open(self._path) as file:
             for record in range(self._record_count):
                 lists = []
                 for place in self._annotation_ranges:

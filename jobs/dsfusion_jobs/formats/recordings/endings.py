@@ -61,6 +61,8 @@ def brainvision_part(storage: FileSystem, path: str, field: str) -> str | None:
     except UnicodeError:
         written = found[1].decode("cp1252", "replace")
     named = posixpath.join(posixpath.dirname(path), re.split(r"[/\\]", written)[-1])
+    if storage.exists(named):
+        return named
     # Files are often renamed while their header keeps the old names. The header's own stem is then the name.
     ending = posixpath.splitext(named)[1].lower()
     return beside_with_ending(storage, path, ending) or named

@@ -1,7 +1,9 @@
 """Open a recording by its format, on any file system."""
 
 import errno
+import os
 import posixpath
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,38 +11,67 @@ from dataclasses import replace
 
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.formats.recordings.channels import housekeeping, with_type
+from dsfusion_jobs.formats.recordings.content import HEAD_BYTES, format_of
 from dsfusion_jobs.formats.recordings.delimited import open_delimited
-from dsfusion_jobs.formats.recordings.edf import EdfRecording, is_edf
+from dsfusion_jobs.formats.recordings.edf import EdfRecording
 from dsfusion_jobs.formats.recordings.entries import Entry
+from dsfusion_jobs.formats.recordings.parquet import open_parquet
 from dsfusion_jobs.formats.recordings.physionet import WfdbRecording
-from dsfusion_jobs.formats.recordings.plain import Hints, open_matlab, open_numpy
+from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.recordings.recording import Channel, Recording
+from dsfusion_jobs.formats.recordings.through_mne import MNE_FORMATS, open_with_mne
+from dsfusion_jobs.formats.recordings.unpacking import gunzip
+from dsfusion_jobs.formats.recordings.variables import open_matlab, open_numpy
 from dsfusion_jobs.storage.faults import StorageError, os_fault
-from dsfusion_jobs.storage.files import FileSystem
+from dsfusion_jobs.storage.files import LOCAL, FileSystem
 
-_HEAD_BYTES = 8  # the length of EDF's mark
+# A library's message may quote the header, and so a person. It is cut before any quote, bracket or colon.
+_MAY_QUOTE = re.compile(r"""(\bb)?['"(\[{:].*""", re.DOTALL)
 _LONGEST_CAUSE = 200  # chosen by hand
 # A damaged header can name a file that is not there, or an offset that cannot be. No other number is its doing.
 _DAMAGE_ERRNOS = (None, errno.ENOENT, errno.EINVAL, errno.EOVERFLOW)
 
 
+def _format_of(storage: FileSystem, path: str) -> str:
+    with storage.open(path) as file:
+        return format_of(file.read(HEAD_BYTES), path)
+
+
+def _open_as(format_name: str, storage: FileSystem, path: str, entry: Entry, work_folder: str) -> Recording:
+    """``path`` is the entry's own, or that of its unpacked copy."""
+    if format_name == "WFDB":
+        return WfdbRecording(storage, path, work_folder)
+    if format_name == "EDF":
+        return EdfRecording(storage, path)
+    if format_name in MNE_FORMATS:
+        return open_with_mne(storage, path, format_name, work_folder)
+    if format_name == "MATLAB":
+        return open_matlab(storage, path, entry.hints, work_folder)
+    if format_name == "NumPy":
+        return open_numpy(storage, path, entry.hints, work_folder)
+    if format_name == "Parquet":
+        return open_parquet(storage, path, entry.hints)
+    if format_name == "gzip":
+        raise InputError("it is gzipped twice. Unpack it.")
+    return open_delimited(storage, path, entry.hints, entry.path)
+
+
 def _by_format(storage: FileSystem, entry: Entry, work_folder: str) -> Recording:
-    with storage.open(entry.path) as file:
-        head = file.read(_HEAD_BYTES)
-    ending = posixpath.splitext(entry.path)[1].lower()
-    if not head:
-        raise InputError("it is empty. Copy it again.")
-    if ending == ".hea":
-        return WfdbRecording(storage, entry.path, work_folder)
-    if ending in (".edf", ".bdf", ".rec") or is_edf(head):
-        return EdfRecording(storage, entry.path)
-    if ending == ".dat" and b"\0" in head:  # WFDB's samples, and not text
-        raise InputError(f"its header {posixpath.splitext(entry.path)[0]}.hea is missing. Put it there.")
-    if ending == ".mat":
-        return open_matlab(storage, entry.path, entry.hints)
-    if ending in (".npy", ".npz"):
-        return open_numpy(storage, entry.path, entry.hints, work_folder)
-    return open_delimited(storage, entry.path, entry.hints)
+    path = entry.path
+    format_name = _format_of(storage, path)
+    is_packed = format_name == "gzip"
+    if is_packed:
+        os.mkdir(f"{work_folder}/unpacked")
+        path = f"{work_folder}/unpacked/{re.sub('(?i)[.]gz$', '', posixpath.basename(path))}"
+        gunzip(storage, entry.path, path)
+        storage = LOCAL
+        format_name = _format_of(storage, path)
+    recording = _open_as(format_name, storage, path, entry, work_folder)
+    recording.format = recording.format or format_name
+    if is_packed:
+        recording.format += ", gzipped"
+        recording.seekable = False
+    return recording
 
 
 def _settled(channel: Channel, hints: Hints) -> Channel:
@@ -81,7 +112,7 @@ def open_recording(storage: FileSystem, entry: Entry) -> Iterator[Recording]:
         except Exception as error:  # the readers' libraries raise every kind
             if isinstance(error, OSError) and error.errno not in _DAMAGE_ERRNOS:
                 raise os_fault("read", entry.path, error) from None
-            cause = " ".join(str(error).split())[:_LONGEST_CAUSE]
+            cause = " ".join(_MAY_QUOTE.sub("", str(error)).split())[:_LONGEST_CAUSE]
             raise InputError(
                 f"it is damaged or cut short ({type(error).__name__}: {cause}). Copy or export it again."
             ) from None

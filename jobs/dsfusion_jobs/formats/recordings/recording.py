@@ -93,7 +93,20 @@ class ArrayRecording(Recording):
         self.epoch_s = values.shape[2] / rate_hz if values.ndim == 3 else None
         self._values = values
         self._scales = scales
+        self._places: np.ndarray | None = None
         self.fetch: Callable[[list[np.ndarray]], None] | None = None
+
+    def spread(self, places: np.ndarray, gaps: list[tuple[float, float]]) -> None:
+        """Give each stored sample its number in time, from 0 and rising. Those between are missing."""
+        self._places = places
+        self.gaps = gaps
+        self.duration_s = int(places[-1] + 1) / self.channels[0].rate_hz
+
+    def _read_spread(self, channel: int, wanted: slice, places: np.ndarray) -> np.ndarray:
+        rows = slice(*np.searchsorted(places, [wanted.start, wanted.stop]))
+        values = np.full(wanted.stop - wanted.start, np.nan)
+        values[places[rows] - wanted.start] = self._values[channel, rows]
+        return values
 
     def _view_over(self, channel: int, span: Span) -> np.ndarray:
         """The channel's samples over the span, or the whole epochs that hold them."""
@@ -111,7 +124,10 @@ class ArrayRecording(Recording):
         for channel in channels:
             row = self._values[channel]
             wanted = span.samples(self.channels[channel].rate_hz)
-            stored = row[wanted] if row.ndim == 1 else row.flat[wanted]
+            if self._places is not None:
+                stored = self._read_spread(channel, wanted, self._places)
+            else:
+                stored = row[wanted] if row.ndim == 1 else row.flat[wanted]
             values = np.array(stored, float)
             if stored.dtype == np.int16:
                 values[stored == _WFDB_MISSING_SAMPLE] = np.nan
