@@ -13,6 +13,8 @@ from typing import TypeVar
 from pyspark import RDD
 
 from dsfusion_core import InputError
+from dsfusion_jobs.formats.account import Account
+from dsfusion_jobs.formats.recordings.account import account_of_recording
 from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.opening import open_recording
 from dsfusion_jobs.formats.recordings.pieces import (
@@ -22,6 +24,8 @@ from dsfusion_jobs.formats.recordings.pieces import (
     read_piece,
     remarks_from_notes,
 )
+from dsfusion_jobs.formats.recordings.recording import Recording
+from dsfusion_jobs.inputs.accounts import account_recorder
 from dsfusion_jobs.runtime.fetch import flat_map_reading, read_on_executors
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.tasks import by_number, partition_count
@@ -33,6 +37,7 @@ _ALWAYS_SMALL_BYTES = 64 << 10
 _MOST_SMALL_BYTES = 6 << 20
 _TASK_BYTES = 24 << 20
 _PARTITIONS_PER_CORE = 2
+_ACCOUNTS_SHOWN = 3  # the report says how this many recordings were read
 
 T = TypeVar("T")
 
@@ -129,8 +134,18 @@ def _deal_out(
     return by_number(numbered, min(partitions, len(numbers)), len(numbers)).flatMap(lambda group: group[1])
 
 
+def _cut_and_account(
+    entry: Entry, recording: Recording, cutter: Cutter, record: Callable[[Account], None]
+) -> list[Piece]:
+    pieces = cutter(entry, recording)  # first, since it adds to the notes
+    if entry.number < _ACCOUNTS_SHOWN:
+        record(account_of_recording(entry.path, recording))
+    return pieces
+
+
 def read_pieces(run: Run, entries: list[Entry], cutter: Cutter) -> "RDD[Piece | Failure]":
     """In order of recording and time. A recording that fails part of the way gives pieces and a Failure."""
+    cutter = partial(_cut_and_account, cutter=cutter, record=account_recorder(run))
     context = run.spark.sparkContext
     least_partitions = run.partitions or _PARTITIONS_PER_CORE * context.defaultParallelism
     size = sum(map(_size, entries))

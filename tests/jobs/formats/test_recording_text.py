@@ -9,6 +9,8 @@ import pytest
 from dsfusion_core import InputError
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.channels import ecg_leads, identities, microvolts
+from dsfusion_jobs.formats.recordings.recognising import looks_like_recording
+from dsfusion_jobs.storage.files import LOCAL
 from support.recordings import read
 
 VALUES = np.random.default_rng(0).normal(0, 40, (3, 3000)).round(2)
@@ -283,3 +285,25 @@ def test_a_random_signal_in_a_random_dialect_reads_back_equal(tmp_path, seed):
     if has_header:
         assert [channel.name for channel in recording.channels] == names
     assert "Fictive" not in str([recording.channels, recording.notes, recording.dropped])
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_device_export_is_told_from_a_table(tmp_path, device):
+    (tmp_path / "a.csv").write_text(DEVICES[device][0], encoding="utf-8")
+    assert looks_like_recording(LOCAL, f"{tmp_path}/a.csv")
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ({"time": COUNT / 50, "left": VALUES[0]}, True),
+        ({"Fz": VALUES[0], "EOG": VALUES[1]}, True),
+        ({"time": COUNT * 60, "price": VALUES[0]}, False),
+        ({"V1": VALUES[0], "V2": VALUES[1]}, False),
+        ({"Fz": VALUES[0], "label": "rest"}, False),
+    ],
+)
+def test_a_table_is_told_from_a_recording(tmp_path, ending, columns, expected):
+    getattr(pd.DataFrame(columns), f"to_{ending}")(tmp_path / "a", index=False)
+    assert looks_like_recording(LOCAL, f"{tmp_path}/a") == expected

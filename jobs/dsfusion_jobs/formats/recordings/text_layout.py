@@ -26,7 +26,7 @@ _NUMBER = re.compile(
 _TIME = re.compile(TIME_PATTERN)
 _MISSING = frozenset(MISSING.to_pylist())
 # The key of a fact about a person, which must not be taken for a heading, as its value would then be printed.
-_PERSONAL = re.compile(r"name|nom|patient|subject|participant|birth|geburt|dob\b|user|wearer|\bid\b", re.I)
+PERSONAL_KEY = re.compile(r"name|nom|patient|subject|participant|birth|geburt|dob\b|user|wearer|\bid\b", re.I)
 # All chosen by hand.
 _ROWS_TO_TELL_DELIMITER = 12
 _ROWS_TO_TELL_COLUMNS = 40
@@ -71,7 +71,8 @@ def is_comment(line: str) -> bool:
     return line.startswith(COMMENT_MARKS) and not line.startswith("#N/A")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """Without their quotes and the spaces round them."""
     if delimiter == SPACES:
         line, delimiter = BETWEEN_CELLS.sub("\t", line.strip()), "\t"
     if '"' not in line:
@@ -91,7 +92,7 @@ def _best_delimiter(lines: list[str]) -> str:
     """The one that leaves the most digits in cells that are numbers or times, and then one that splits."""
 
     def merit(delimiter: str) -> tuple[int, bool]:
-        rows = [_cells(line, delimiter) for line in lines]
+        rows = [cells_of(line, delimiter) for line in lines]
         values = "".join(cell for row in rows for cell in row if _kind(cell) != "text")
         splits = 2 * sum(len(row) > 1 for row in rows) > len(rows)
         return sum(map(values.count, "0123456789")), splits
@@ -115,7 +116,7 @@ def _is_one_decimal_column(lines: list[str], header: bool | None) -> bool:
         return True
 
     # The numbers could be either, so the heading decides, or else how the second ones are spread.
-    above = _cells(lines[first - 1], ",") if first and lines[first - 1].strip() else []
+    above = cells_of(lines[first - 1], ",") if first and lines[first - 1].strip() else []
     if above and not is_comment(above[0]) and (len(above) == 2 or is_known_heading(above[0])):
         return len(above) == 1
     fractions = {fraction for _, fraction in pairs}
@@ -145,7 +146,7 @@ def _is_samples(line: str, delimiter: str, kinds: list[str]) -> bool:
     """Whether the line has a value, or a missing one, in every column that holds values."""
     if not line.strip() or is_comment(line):
         return False
-    cells = _cells(line, delimiter)
+    cells = cells_of(line, delimiter)
     valued = [position for position, kind in enumerate(kinds) if kind in ("number", "time")]
     if len(cells) <= valued[-1]:
         return False
@@ -170,12 +171,12 @@ def _first_sample_line(lines: list[str], delimiter: str, kinds: list[str]) -> in
 def _heading_cells(line: str, delimiter: str, width: int) -> list[str]:
     line = line.lstrip("#%/ ") if is_comment(line) else line
     if delimiter != SPACES:
-        return _cells(line, delimiter)
+        return cells_of(line, delimiter)
     # A heading may hold a space: before its unit, or where wider spaces set the columns apart.
     splittings = (
         re.split(between, line.strip()) for between in (r"\s+(?![(\[\s])", r"\s{2,}|\t", r"\s+", ",")
     )
-    fitting = next((cells for cells in splittings if len(cells) == width), _cells(line, SPACES))
+    fitting = next((cells for cells in splittings if len(cells) == width), cells_of(line, SPACES))
     return [cell.strip('" ') for cell in fitting]
 
 
@@ -186,7 +187,7 @@ def _is_header(cells: list[str], width: int, is_doubtful: bool) -> bool:
     if not filled or len(cells) < width:
         return False
     # A key and its value look like two headings, unless the second is plainly a lead's: subject,ECG.
-    is_key = _PERSONAL.search(cells[0]) or re.search("[:=]", cells[0])
+    is_key = PERSONAL_KEY.search(cells[0]) or re.search("[:=]", cells[0])
     ends_in_lead = len(filled) == 2 and identify(name_and_unit(filled[1])[0]).modality in ("eeg", "ecg")
     is_fact = is_key and len(filled) <= 2 and not ends_in_lead and not cells[0].startswith("Unnamed:")
     is_sentence = width == 1 and len(cells[0].split()) > _MOST_WORDS_IN_HEADING
@@ -249,8 +250,8 @@ def _short_header(lines: list[str], first: int, delimiter: str, width: int) -> l
     if first == 0 or is_comment(lines[first - 1]):
         return []
     cells = _heading_cells(lines[first - 1], delimiter, width - 1)
-    row_names = [_cells(line, delimiter)[0] for line in lines[first : first + 3]]
-    is_short = len(cells) == width - 1 and all(cells) and not _PERSONAL.search(cells[0])
+    row_names = [cells_of(line, delimiter)[0] for line in lines[first : first + 3]]
+    is_short = len(cells) == width - 1 and all(cells) and not PERSONAL_KEY.search(cells[0])
     return ["", *cells] if is_short and row_names == ["1", "2", "3"] else []
 
 
@@ -260,7 +261,7 @@ def find_layout(lines: list[str], header: bool | None) -> TextLayout:
     body = [line for line in with_digits if not is_comment(line)]
     body = body[len(body) // 3 :][-_ROWS_TO_TELL_COLUMNS:]
     delimiter = _best_delimiter(body[-_ROWS_TO_TELL_DELIMITER:])
-    kinds = _column_kinds([_cells(line, delimiter) for line in body])
+    kinds = _column_kinds([cells_of(line, delimiter) for line in body])
     if delimiter == "," and len(kinds) == 2 and _is_one_decimal_column(lines, header):
         delimiter, kinds = "\t", ["number"]
     if "number" not in kinds:
@@ -278,15 +279,15 @@ def find_layout(lines: list[str], header: bool | None) -> TextLayout:
     other_lines = [
         line for k, line in enumerate(lines[:first]) if k not in used and line.strip(f" {delimiter}")
     ]
-    if not headings and _numbers_as_header(_cells(lines[first], delimiter), header):
-        headings = _cells(lines[first], delimiter)
+    if not headings and _numbers_as_header(cells_of(lines[first], delimiter), header):
+        headings = cells_of(lines[first], delimiter)
         first += 1
     elif used and len(kinds) == 1:
         first = max(used) + 1  # in one column, an empty line is a missing sample
 
     if not headings and len(kinds) == width + 1:
         kinds.pop()
-    numbers = [cell for line in body for cell in _cells(line, delimiter) if _NUMBER.fullmatch(cell)]
+    numbers = [cell for line in body for cell in cells_of(line, delimiter) if _NUMBER.fullmatch(cell)]
     decimal_comma = delimiter != "," and "," in "".join(numbers) and "." not in "".join(numbers)
     kinds = [kind.replace("empty", "number") for kind in kinds]
     return TextLayout(delimiter, first, kinds, headings, found.get("units", []), other_lines, decimal_comma)
