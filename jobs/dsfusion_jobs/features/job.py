@@ -17,10 +17,12 @@ from dsfusion_jobs.features.settings import Settings
 from dsfusion_jobs.features.summaries import (
     ExtractionSummary,
     check_has_rows,
+    check_labels_reach,
     feature_warnings,
     left_out_warnings,
     record_notes,
     records_table,
+    unlabelled_notes,
 )
 from dsfusion_jobs.features.transform import as_tables, summarise_recordings
 from dsfusion_jobs.formats.recordings.entries import Entry
@@ -52,6 +54,8 @@ def _warn(
     for warning in left_out_warnings(total):
         run.warn(warning)
     warn_of_notes(run, record_notes(summaries))
+    if not options.labelling.is_derived:
+        warn_of_notes(run, unlabelled_notes(summaries, options.labelling.staging.for_sleep))
     for warning in feature_warnings(summaries, total, options.sets):
         run.warn(warning)
     if options.labelling.is_derived:
@@ -68,12 +72,14 @@ def run(run: Run, settings: Settings) -> None:
 
     with run.step("extract", "Extracting features"):
         entries = list_entries(
-            run, settings.manifest, hints, shared_annotations=settings.annotations, where=settings.where
+            run, settings.manifest, hints, shared_annotations=settings.annotations, where=settings.where, find_labels=True
         )
         rows = _extract(run, entries, options, settings.strict)
         summaries = summarise_recordings(rows)
     total = sum(summaries[1:], start=summaries[0])
     check_has_rows(total)
+    if not options.labelling.is_derived:
+        check_labels_reach(summaries)
     run.counts["windows_left_out"] = total.left_out.total()
     _warn(run, summaries, total, options)
 

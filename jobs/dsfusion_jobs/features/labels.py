@@ -7,44 +7,14 @@ import numpy as np
 
 from dsfusion_core import InputError
 from dsfusion_core.eeg.engagement import DISENGAGED, ENGAGED
+from dsfusion_jobs.formats.recordings.labels.stages import ASLEEP, UNKNOWN_STAGE, UNSCORED
 from dsfusion_jobs.formats.recordings.recording import Interval
-
-UNKNOWN_STAGE = "unknown stage"
-_SPELLINGS = {
-    "wake": ("w", "wake"),
-    "rem": ("r", "rem"),
-    "sleep": ("sleep",),
-    "stage1": ("1", "n1", "s1", "stage1", "stage 1"),
-    "stage2": ("2", "n2", "s2", "stage2", "stage 2"),
-    "stage3": ("3", "n3", "s3", "stage3", "stage 3"),
-    "stage4": ("4", "n4", "s4", "stage4", "stage 4"),
-    "artifact": ("m", "mt", "movement time", "artifact"),
-    "indeterminate": ("?", "indeterminate"),
-}
-_STAGES = {spelling: stage for stage, spellings in _SPELLINGS.items() for spelling in spellings}
-_ASLEEP = ("sleep", "rem", "stage1", "stage2", "stage3", "stage4")
 
 # Chosen by hand, so that rounding in the times of intervals changes no label.
 _LEAST_TOUCH_S = 0.05  # or a tenth of the window, if that is less
 _WHOLE_SHARE = 0.99
 _MAJORITY_SHARE = 0.5 + 1e-3
 _TIE = 1e-9
-
-
-def standard_stage(text: str) -> str:
-    """Our name for a sleep stage, however it is spelled, or ``UNKNOWN_STAGE``."""
-    spelling = re.sub(r"^sleep[ _]stage[ _]", "", text.strip().lower())
-    return _STAGES.get(spelling, UNKNOWN_STAGE)
-
-
-def _sleep_stages(intervals: list[Interval]) -> list[Interval]:
-    """The intervals that name a stage, under our names. Others, such as an arousal, say nothing of the stage."""
-    stages = []
-    for start_s, end_s, label in intervals:
-        stage = standard_stage(label)
-        if stage != UNKNOWN_STAGE or "stage" in label.lower():
-            stages.append((start_s, end_s, stage))
-    return stages
 
 
 def _seconds_covered(
@@ -62,9 +32,10 @@ def _seconds_covered(
 def window_labels(
     intervals: list[Interval], starts: np.ndarray, ends: np.ndarray, scheme: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each window's label or None, and the reason to leave it out or empty text. Times are in seconds."""
-    if scheme == "sleep":
-        intervals = _sleep_stages(intervals)
+    """Each window's label or None, and the reason to leave it out or empty text. Times are in seconds.
+
+    For the scheme "sleep", the intervals must have our names of stages.
+    """
     covered = _seconds_covered(intervals, starts, ends)
     lengths_s = ends - starts
 
@@ -77,9 +48,9 @@ def window_labels(
     labels = np.full(len(starts), None, object)
     reasons = np.full(len(starts), "", object)
     if scheme == "sleep":
-        labels[seconds_of(_ASLEEP) >= _WHOLE_SHARE * lengths_s] = "sleep"
+        labels[seconds_of(ASLEEP) >= _WHOLE_SHARE * lengths_s] = "sleep"
         labels[touches(["wake"])] = "wake"
-        reasons[touches(["artifact", "indeterminate"])] = "an artifact or an indeterminate stage"
+        reasons[touches(UNSCORED)] = "an artifact or an indeterminate stage"
     elif covered:
         # The one label that covers most, if that is over half.
         names = np.array(list(covered), object)

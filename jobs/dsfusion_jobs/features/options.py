@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from dsfusion_core.features import FeatureSet
+from dsfusion_jobs.formats.recordings.labels.stages import Staging
 
 MODALITIES = ("eeg", "ecg", "other")  # in the order of the table's columns
 
@@ -59,8 +60,7 @@ class Labelling:
     """How windows get their labels."""
 
     scheme: str  # plain, sleep or engagement
-    stage_codes: dict[str, str]  # what the numbers in a stage file mean
-    stage_s: float  # the time for each of its lines
+    staging: Staging
 
     @property
     def is_derived(self) -> bool:

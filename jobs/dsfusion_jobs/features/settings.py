@@ -8,21 +8,22 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from dsfusion_core.features import SETS, FeatureSet
 from dsfusion_core.foundation.errors import InputError, suggestion
 from dsfusion_jobs.features.options import ChannelChoice, Cleaning, FeatureOptions, Labelling, Windowing
+from dsfusion_jobs.formats.recordings.labels.codings import NAMED_CODINGS
+from dsfusion_jobs.formats.recordings.labels.stages import Staging
 from dsfusion_jobs.inputs.entries import RecordingSettings
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, pairs
 
 _DEFAULT_SETS = ("bands", "hjorth", "heart")
-# The numbers in the stage files of the UCD sleep apnea database.
-_UCD_CODES = {
-    "0": "wake",
-    "1": "rem",
-    "2": "stage1",
-    "3": "stage2",
-    "4": "stage3",
-    "5": "stage4",
-    "6": "artifact",
-    "7": "indeterminate",
-}
+
+
+def _stage_codes(value: object) -> object:
+    """A mapping, from the name of a coding or from text such as ``0=wake,1=rem``."""
+    if not isinstance(value, str) or "=" in value:
+        return pairs(value)
+    name = value.strip().lower().replace("&", "")
+    if name not in NAMED_CODINGS:
+        raise ValueError(f"give one of {', '.join(NAMED_CODINGS)}, or write it as 0=wake,1=rem")
+    return {str(number): stage for number, stage in NAMED_CODINGS[name].items()}
 
 
 def find_set(name: str) -> FeatureSet:
@@ -92,11 +93,11 @@ class FeatureSettings(BaseModel):
         "plain",
         description="plain: what covers most of the window; sleep: wake or sleep; engagement: derived from events.",
     )
-    stage_codes: Annotated[dict[str, str], BeforeValidator(pairs)] = Field(
-        _UCD_CODES,
-        description="What the numbers in a stage file mean, as in 0=wake,1=rem. [default: the UCD database's]",
+    stage_codes: Annotated[dict[str, str], BeforeValidator(_stage_codes)] = Field(
+        {},
+        description="What numbers of stages mean: aasm, nsrr, rk, ucd, or as in 0=wake,1=rem. [default: from their order]",
     )
-    stage_seconds: float = Field(30, gt=0, description="Seconds for each line of a stage file.")
+    stage_seconds: float | None = Field(None, gt=0, description="Seconds for each line of a stage file. [default: 30]")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -132,7 +133,7 @@ class FeatureSettings(BaseModel):
                 resample_hz=self.resample,
             ),
             windowing=Windowing(self.window, self.step, self.lookback, for_sleep=self.labels == "sleep"),
-            labelling=Labelling(self.labels, self.stage_codes, self.stage_seconds),
+            labelling=Labelling(self.labels, Staging(self.stage_codes, self.stage_seconds, self.labels == "sleep")),
         )
 
 
@@ -140,7 +141,7 @@ class Settings(FeatureSettings, RecordingSettings):
     """What to extract, and from which recordings."""
 
     manifest: Annotated[str, INPUT] = Field(
-        description="A table of recordings and their subjects; or one recording, or a folder."
+        description="A table of recordings and their subjects; or one recording, a folder, or a BIDS dataset."
     )
     annotations: Annotated[str | None, INPUT] = Field(
         None, description="Labelled intervals or events, for records that have none of their own."

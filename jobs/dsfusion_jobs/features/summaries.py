@@ -28,6 +28,7 @@ class ExtractionSummary:
 
     entry: Entry
     n_rows: int = 0
+    n_labelled: int = 0  # of those rows
     units: dict[FeatureKey, str] = field(default_factory=dict)
     left_out: Counter[str] = field(default_factory=Counter)  # windows, by reason
     undefined: Counter[tuple[str, str]] = field(default_factory=Counter)  # values, by set and feature
@@ -40,6 +41,7 @@ class ExtractionSummary:
         return ExtractionSummary(
             entry=self.entry,
             n_rows=self.n_rows + other.n_rows,
+            n_labelled=self.n_labelled + other.n_labelled,
             units=self.units | other.units,
             left_out=self.left_out + other.left_out,
             undefined=self.undefined + other.undefined,
@@ -80,6 +82,29 @@ def check_has_rows(total: ExtractionSummary) -> None:
         reasons = "; ".join(f"{count:,} for {reason}" for reason, count in total.left_out.items())
         raise InputError(f"Every window was left out: {reasons}.")
     raise InputError("Every recording or epoch is shorter than the window. Lower --window.")
+
+
+def check_labels_reach(summaries: list[ExtractionSummary]) -> None:
+    """Refuse a run that was given files of labels, if they label no row."""
+    given = [summary for summary in summaries if summary.entry.annotations and summary.n_rows]
+    asked = [summary.entry for summary in given if not summary.entry.labels_are_optional]
+    if asked and not any(summary.n_labelled for summary in given):
+        raise InputError(
+            f"The labels of {asked[0].annotations} reach no row. A label must cover over half of a window, and with "
+            "--labels sleep it must be a stage. Check its times, any record or subject column, and --window."
+        )
+
+
+def unlabelled_notes(summaries: list[ExtractionSummary], for_sleep: bool) -> list[tuple[str, str]]:
+    """Remarks on the recordings that should have labels and have none, as (record, note)."""
+    notes = []
+    for summary in summaries:
+        if summary.n_rows and not summary.n_labelled:
+            if summary.entry.annotations:
+                notes.append((summary.entry.name, "its labels cover no window, so its rows have none"))
+            elif for_sleep:
+                notes.append((summary.entry.name, "no stages were found for it, so its rows have no label"))
+    return notes
 
 
 def left_out_warnings(total: ExtractionSummary) -> list[str]:

@@ -48,14 +48,18 @@ def list_entries(
     annotations: str | None = None,
     shared_annotations: str | None = None,
     where: str | None = None,
+    find_labels: bool = False,
 ) -> list[Entry]:
     """List recordings, and record their files in the run.
 
     ``annotations`` is the ending of a label file that counts where it lies beside a recording.
     ``shared_annotations`` is the path of one for all the recordings that have no other.
+    With ``find_labels``, a recording that still has none gets its hypnogram or its BIDS events.
     """
-    found = find_recordings(run.storage, path, hints, annotations, shared_annotations, where)
+    found = find_recordings(run.storage, path, hints, annotations, shared_annotations, where, find_labels)
     run.fingerprint(path, found.files)
+    for remark in found.remarks:
+        run.warn(remark)
     for entry in found.entries:
         if entry.missing:
             run.note_missing(entry.missing)

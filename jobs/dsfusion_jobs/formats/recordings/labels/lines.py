@@ -1,0 +1,134 @@
+"""Stages in text with no header row: one for each epoch, or each after its time."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from dsfusion_core.foundation.errors import InputError, many
+from dsfusion_jobs.formats.recordings.entry import Entry
+from dsfusion_jobs.formats.recordings.labels.clocks import CLOCK, clock_times
+from dsfusion_jobs.formats.recordings.labels.labelled import Labels, one_each_epoch
+from dsfusion_jobs.formats.recordings.labels.stages import (
+    UNKNOWN_STAGE,
+    USUAL_EPOCH_S,
+    Staging,
+    stage_number,
+    standard_stage,
+)
+from dsfusion_jobs.formats.recordings.labels.tabular import from_table
+from dsfusion_jobs.formats.recordings.recording import Recording
+from dsfusion_jobs.formats.tables.table import Table
+
+_SEPARATOR = r"(?:\s*[,;\t]\s*| +)"
+_DECIMAL = r"\d+(?:\.\d+)?"
+# A time or a number, perhaps a second number, and a label.
+_TIMED_LINE = re.compile(
+    rf"(?P<start>{CLOCK.pattern}|{_DECIMAL}){_SEPARATOR}(?:(?P<until>{_DECIMAL}){_SEPARATOR})?(?P<label>[^,;\t]+)",
+    re.IGNORECASE,
+)
+_STATES_START = re.compile(r"start|begin|first epoch|lights[ _-]?o(ff|ut)", re.IGNORECASE)
+_STATES_EPOCH = re.compile(rf"(?:epoch|rate)[a-z _()\[\]]*[:=]?\s*({_DECIMAL})\s*(?:s|sec|seconds)?$", re.IGNORECASE)
+_LONGEST_CODE = 3  # as in NaN; a longer word at the top, which never comes again, is a heading
+_OTHER_EPOCHS_S = (1, 2, 4, 5, 10, 15, 20)  # shorter ones that scorers use
+
+
+@dataclass
+class _Heading:
+    """What the lines above the stages state."""
+
+    n_lines: int = 0
+    epoch_s: float | None = None
+    starts: list[re.Match[str]] = field(default_factory=list)
+
+
+def _is_code(text: str, staging: Staging) -> bool:
+    return text in staging.codes or stage_number(text) is not None or standard_stage(text) != UNKNOWN_STAGE
+
+
+def _heading(lines: list[str], staging: Staging) -> _Heading:
+    heading = _Heading()
+    for line in lines:
+        is_comment = line.startswith(("#", "%"))
+        is_data = _is_code(line, staging) or _TIMED_LINE.fullmatch(line)
+        is_short = 1 < len(line) <= _LONGEST_CODE or lines.count(line) > 1
+        if line and not is_comment and (is_data or is_short):
+            break
+        heading.n_lines += 1
+        if _STATES_START.search(line) and (clocks := list(CLOCK.finditer(line))):
+            heading.starts.append(clocks[-1])
+        elif (epoch := _STATES_EPOCH.search(line)) and not re.search("epochs|number|count", line.lower()):
+            heading.epoch_s = float(epoch[1])
+    return heading
+
+
+def _timed_table(path: str, rows: list[re.Match[str]], first_line: int) -> Table:
+    """The lines as a table, whose columns are named by what they hold."""
+    columns = {"start": [row["start"] for row in rows], "stage": [row["label"] for row in rows]}
+    if not rows[0]["hour"]:
+        starts = np.array(columns["start"], float)
+        if (np.diff(starts) <= 0).any():
+            raise InputError(f"{path} has no header, and its first column is no time. Name its columns.")
+        if rows[0]["until"]:
+            untils = np.array([row["until"] or "nan" for row in rows], float)
+            are_ends = np.allclose(untils[:-1], starts[1:])
+            if are_ends == np.allclose(untils[:-1], np.diff(starts)):
+                raise InputError(f"{path} has no header, and its second column is unclear. Name its columns.")
+            columns["end" if are_ends else "duration"] = [row["until"] for row in rows]
+        elif (np.diff(starts) == 1).all():
+            columns["epoch"] = columns.pop("start")
+        elif np.gcd.reduce(np.diff(starts).astype(int)) < min(USUAL_EPOCH_S / 3, len(rows)):
+            raise InputError(f"{path} has no header, and could count epochs or seconds. Name its columns.")
+    return Table(path, pa.table(columns), first_line + np.arange(len(rows)))
+
+
+def check_epoch_length(n_epochs: int, recording: Recording) -> None:
+    """Refuse epochs of no stated length that outlast the recording at 30 s, and just fill it at another length."""
+    if (n_epochs - 2) * USUAL_EPOCH_S <= recording.duration_s:
+        return
+    for epoch_s in _OTHER_EPOCHS_S:
+        if abs(n_epochs * epoch_s - recording.duration_s) <= epoch_s:
+            raise InputError(
+                f"its {n_epochs:,} stages outlast it at {USUAL_EPOCH_S:g} s each, and just fill it at {epoch_s} s. "
+                "Give their length with --stage-seconds."
+            )
+
+
+def from_lines(path: str, text: str, entry: Entry, recording: Recording, staging: Staging) -> Labels:
+    """From a stage file. Its top lines may state when it starts, and how long an epoch is."""
+    lines = [line.strip().strip('"') for line in text.strip().splitlines()]
+    if len(lines) == 1:  # all in one row
+        lines = [code.strip("\"'") for code in re.split(_SEPARATOR, lines[0].strip("[]"))]
+    heading = _heading(lines, staging)
+    codes = [line for line in lines[heading.n_lines :] if not line.startswith("#")]
+    is_double_spaced = 2 * codes.count("") >= len(codes) - 1
+    if is_double_spaced:
+        codes = [code for code in codes if code]
+
+    rows = [_TIMED_LINE.fullmatch(code) for code in codes if code]
+    n_codes = sum(_is_code(code, staging) for code in codes)
+    if rows and all(rows) and not all(stage_number(code) is not None for code in codes):
+        table = _timed_table(path, [row for row in rows if row], heading.n_lines + 1)
+        found = from_table(table, entry, recording, Staging(epoch_s=heading.epoch_s or staging.epoch_s))
+        found.are_stages = all(_is_code(label, staging) for *_, label in found.intervals) or found.are_stages
+        if rows[0] and rows[0]["hour"]:
+            return found
+    elif 2 * n_codes >= len(codes) > 0:
+        found = Labels(one_each_epoch(codes, heading.epoch_s or staging.epoch_s or USUAL_EPOCH_S), "a stage file")
+        found.are_stages = True
+        if not (heading.epoch_s or staging.epoch_s):
+            check_epoch_length(len(codes), recording)
+    else:
+        raise InputError(
+            f"{path} is neither a table with start_s, end_s and label, nor a known stage on each line. "
+            "See --stage-codes."
+        )
+
+    if len({clock[0] for clock in heading.starts}) > 1:
+        raise InputError(f"{path} states several starts above its stages. Keep that of its first epoch.")
+    if heading.starts:
+        found.shift(float(clock_times(heading.starts[:1], found.end_s, recording, "clock")[0]))
+    elif heading.n_lines > 1:
+        found.notes.append(f"the first {many(heading.n_lines, 'line')} of its stage file were taken as a heading")
+    return found
