@@ -128,7 +128,9 @@ def intervals(path, **settings):
 def test_the_sleep_scheme(tmp_path):
     (tmp_path / "stages.txt").write_text("0\r\n2\r\n3\r\n1\r\n6\r\n0\r\n8\r\n5\r\n5\r\n")
     starts = 30.0 * np.arange(9)
-    labels, reasons = window_labels(intervals(tmp_path / "stages.txt"), starts, starts + 60, "sleep")
+    labels, reasons = window_labels(
+        intervals(tmp_path / "stages.txt", labels="sleep"), starts, starts + 60, "sleep"
+    )
     assert [reason.split()[1] if reason else label for label, reason in zip(labels, reasons, strict=True)] == [
         "wake", "sleep", "sleep", "artifact", "artifact", "unknown", "unknown", "sleep", None]  # fmt: skip
 
@@ -145,6 +147,23 @@ def test_intervals_in_a_table(tmp_path):
     (tmp_path / "i.csv").write_text("start_s,end_s,label\n5,2,a\n")
     with pytest.raises(InputError, match="line 2"):
         intervals(tmp_path / "i.csv")
+
+
+def test_labels_that_reach_no_row_are_an_error(dsfusion, study, tmp_path):
+    (tmp_path / "i.csv").write_text("record,start_s,end_s,label\nA,0,100,calm\n")
+    assert dsfusion(
+        "features", manifest=study / "a.edf", annotations=tmp_path / "i.csv", sets="hjorth"
+    ).refused("i.csv", "reach no row")
+
+
+def test_codings_can_be_given_by_name(tmp_path):
+    (tmp_path / "s.txt").write_text("4\n1\n")
+    stages = {
+        name: [one[2] for one in intervals(tmp_path / "s.txt", stage_codes=name)] for name in ("AASM", "ucd")
+    }
+    assert stages == {"AASM": ["rem", "stage1"], "ucd": ["stage3", "rem"]}
+    with pytest.raises(ValueError, match="aasm, nsrr"):
+        FeatureSettings(stage_codes="asm")
 
 
 def test_real_stage_files(data):

@@ -15,7 +15,9 @@ def read_intervals(entry: Entry, recording: Recording, labelling: Labelling) -> 
     Remarks for the user are added to the recording's notes.
     """
     # Derived labels need the events, whatever label the manifest gives.
-    found = read_labels(replace(entry, label=None) if labelling.is_derived else entry, recording, labelling.staging)
+    found = read_labels(
+        replace(entry, label=None) if labelling.is_derived else entry, recording, labelling.staging
+    )
     if found is None:
         if labelling.is_derived:
             raise InputError(

@@ -72,7 +72,12 @@ def run(run: Run, settings: Settings) -> None:
 
     with run.step("extract", "Extracting features"):
         entries = list_entries(
-            run, settings.manifest, hints, shared_annotations=settings.annotations, where=settings.where, find_labels=True
+            run,
+            settings.manifest,
+            hints,
+            shared_annotations=settings.annotations,
+            where=settings.where,
+            find_labels=True,
         )
         rows = _extract(run, entries, options, settings.strict)
         summaries = summarise_recordings(rows)

@@ -97,7 +97,9 @@ class FeatureSettings(BaseModel):
         {},
         description="What numbers of stages mean: aasm, nsrr, rk, ucd, or as in 0=wake,1=rem. [default: from their order]",
     )
-    stage_seconds: float | None = Field(None, gt=0, description="Seconds for each line of a stage file. [default: 30]")
+    stage_seconds: float | None = Field(
+        None, gt=0, description="Seconds for each line of a stage file. [default: 30]"
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -133,7 +135,9 @@ class FeatureSettings(BaseModel):
                 resample_hz=self.resample,
             ),
             windowing=Windowing(self.window, self.step, self.lookback, for_sleep=self.labels == "sleep"),
-            labelling=Labelling(self.labels, Staging(self.stage_codes, self.stage_seconds, self.labels == "sleep")),
+            labelling=Labelling(
+                self.labels, Staging(self.stage_codes, self.stage_seconds, self.labels == "sleep")
+            ),
         )
 
 

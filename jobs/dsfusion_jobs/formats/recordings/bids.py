@@ -68,9 +68,8 @@ def _place(path: str) -> _Place | None:
     for depth, folder in enumerate(folders[:-1]):
         subject = posixpath.basename(folder)
         if _SUBJECT.fullmatch(subject) and (own is None or own[0].startswith(subject)):
-            sessions = [posixpath.basename(below) for below in folders[:depth]]
-            entities = {"ses": session[4:] for session in sessions if session.startswith("ses-")}
-            entities |= name.entities | {"sub": subject[4:]}
+            session = _parsed(folders[depth - 1]).entities if depth else {}
+            entities = session | name.entities | {"sub": subject.removeprefix("sub-")}
             return _Place(subject, name._replace(entities=entities), folders[: depth + 2])
     return _Place(own[0], name, folders[:1]) if own else None
 
@@ -82,7 +81,9 @@ def is_sidecar(path: str) -> bool:
 
 def set_aside(paths: Sequence[str], top: str) -> dict[str, str]:
     """The files below ``top`` that lie in a BIDS dataset and are not its recordings, each with the reason."""
-    places = [place for path in paths if "sub-" in path and (place := _place(path)) and len(place.folders) > 1]
+    places = [
+        place for path in paths if "sub-" in path and (place := _place(path)) and len(place.folders) > 1
+    ]
     roots = {place.folders[-1] for place in places}
     roots |= {posixpath.dirname(path) for path in paths if posixpath.basename(path) == _DESCRIPTION}
     not_raw = tuple(f"{root}/{name}/" for root in roots if f"{root}/".startswith(top) for name in _NOT_RAW)
@@ -112,7 +113,9 @@ def _with_channels(hints: Hints, channels: Table) -> Hints:
         hints,
         channel_types=tuple(zip(names, _cells(channels, "type"), strict=True)),
         channel_units=tuple(zip(names, _cells(channels, "units"), strict=True)),
-        bad_channels=tuple(name for name, status in zip(names, statuses, strict=True) if status.lower() == "bad"),
+        bad_channels=tuple(
+            name for name, status in zip(names, statuses, strict=True) if status.lower() == "bad"
+        ),
     )
 
 
@@ -186,7 +189,9 @@ class Sidecars:
         participant = self._row(place, "participants.tsv", "participant_id", place.subject)
         if participant is None:
             unlisted.add(place.subject)
-        session = "ses" in entities and self._row(place, "sessions.tsv", "session_id", f"ses-{entities['ses']}")
+        session = "ses" in entities and self._row(
+            place, "sessions.tsv", "session_id", f"ses-{entities['ses']}"
+        )
         for name, cell in ((participant or {}) | (session or {})).items():
             is_taken = key(name) in (*OWN_COLUMNS, *_COLUMNS.values())
             columns[f"participant_{name}" if is_taken else name] = cell
@@ -212,7 +217,9 @@ class Sidecars:
     def _subjects(self, places: Sequence[_Place | None]) -> list[str]:
         """Each dataset numbers its own subjects, so among several a subject is named with its dataset."""
         roots = {place.folders[-1] for place in places if place}
-        datasets = [root for root in roots if len(roots) > 1 and self._storage.exists(f"{root}/{_DESCRIPTION}")]
+        datasets = [
+            root for root in roots if len(roots) > 1 and self._storage.exists(f"{root}/{_DESCRIPTION}")
+        ]
         shared = posixpath.commonprefix([root.split("/") for root in datasets])
         prefixes = {root: "".join(f"{part}/" for part in root.split("/")[len(shared) :]) for root in datasets}
         return [prefixes.get(place.folders[-1], "") + place.subject if place else "" for place in places]
@@ -235,7 +242,9 @@ class Sidecars:
         if unlisted:
             self.remarks.append(f"participants.tsv has no row for {listing(sorted(unlisted))}.")
         empty = {name: "" for entry in described for name in entry.columns}
-        return [replace(entry, columns=empty | entry.columns) for entry in described] if any(places) else entries
+        return (
+            [replace(entry, columns=empty | entry.columns) for entry in described] if any(places) else entries
+        )
 
     def with_events(self, entry: Entry) -> Entry:
         """The entry with its events.tsv as annotations, if it has one."""
@@ -248,7 +257,13 @@ class Sidecars:
             levels = about.get("Levels") if isinstance(about, dict) else None
             if isinstance(levels, dict):
                 codes[column] = {code: name for code, name in levels.items() if isinstance(name, str)}
-        start_s = _number(self._fields(place, "physio"), "StartTime") if entry.path.endswith(_CONTINUOUS) else 0
+        start_s = (
+            _number(self._fields(place, "physio"), "StartTime") if entry.path.endswith(_CONTINUOUS) else 0
+        )
         return replace(
-            entry, annotations=events, labels_are_optional=True, labels_offset_s=-(start_s or 0.0), codes=codes
+            entry,
+            annotations=events,
+            labels_are_optional=True,
+            labels_offset_s=-(start_s or 0.0),
+            codes=codes,
         )

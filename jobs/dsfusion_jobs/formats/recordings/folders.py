@@ -114,11 +114,17 @@ def sort_files(storage: FileSystem, files: list[File], top: str | None, hints: H
     # A record's annotations share its name, but a table or another format of that name may be a recording.
     used = {*found, *parts, *hypnograms, *manifests}
     records = {_first_name(path) for path in found}
-    rest = [path for path in by_path if path not in used and not _NO_RECORDING.search(posixpath.basename(path))]
+    rest = [
+        path for path in by_path if path not in used and not _NO_RECORDING.search(posixpath.basename(path))
+    ]
     rest = [path for path in rest if path.lower().endswith(TEXT_ENDINGS) or _first_name(path) not in records]
-    remarks = _passed_over(rest, top, "that did not look like recordings; a manifest can name any that is one")
+    remarks = _passed_over(
+        rest, top, "that did not look like recordings; a manifest can name any that is one"
+    )
     for why in dict.fromkeys(aside.values()):
-        could_be = [path for path in aside if aside[path] == why and path.lower().endswith((*endings, ".tsv.gz"))]
+        could_be = [
+            path for path in aside if aside[path] == why and path.lower().endswith((*endings, ".tsv.gz"))
+        ]
         remarks += _passed_over(could_be, top, why)
     chosen = set(found)
     return Folder([path for path in by_path if path in chosen], sorted(hypnograms - chosen), remarks)

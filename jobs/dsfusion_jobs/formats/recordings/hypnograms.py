@@ -85,10 +85,16 @@ class Hypnograms:
             files = []
             with suppress(InputError):  # a folder that is missing fails its recordings
                 files = self._storage.list_folder(folder) if self._storage.is_folder(folder) else []
-            paths = [one.path for one in files if not one.is_folder and not is_junk(posixpath.basename(one.path))]
-            stages = {path for path in paths if path not in self._recordings and is_hypnogram(self._storage, path)}
+            paths = [
+                one.path for one in files if not one.is_folder and not is_junk(posixpath.basename(one.path))
+            ]
+            stages = {
+                path for path in paths if path not in self._recordings and is_hypnogram(self._storage, path)
+            }
             others = [path for path in paths if path not in stages]
-            signals = [path for path in others if path in self._recordings or path.lower().endswith(BINARY_ENDINGS)]
+            signals = [
+                path for path in others if path in self._recordings or path.lower().endswith(BINARY_ENDINGS)
+            ]
             self._folders[folder] = self._by_night(sorted(stages)), self._by_night(signals)
         return self._folders[folder]
 

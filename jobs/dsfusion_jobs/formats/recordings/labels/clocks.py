@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from dsfusion_core import InputError
+from dsfusion_jobs.formats.recordings.labels.stages import USUAL_EPOCH_S
 from dsfusion_jobs.formats.recordings.recording import Recording
 
 DAY_S = 86_400
@@ -73,6 +74,8 @@ def _clock_or_elapsed(time_s: float, by_clock_s: float, length_s: float, recordi
         possible = [first_s for first_s in (by_clock_s, time_s) if test(first_s, length_s, recording)]
         if len(possible) == 1:
             return possible[0]
+        if possible and by_clock_s % USUAL_EPOCH_S == 0 and time_s % USUAL_EPOCH_S != 0:
+            return by_clock_s  # only so do they start with an epoch of the recording
         if possible:
             raise InputError(
                 f"its labels could start {by_clock_s:g} s into it, by the clock, or {time_s:g} s into it. "

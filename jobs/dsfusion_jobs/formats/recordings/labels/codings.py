@@ -33,7 +33,10 @@ _CODINGS_IN_USE = (
     (NAMED_CODINGS["aasm"], 1.0),
     (NAMED_CODINGS["ucd"], 1.0),
     (_RK, 0.5),
-    ({number: stage for number, stage in _RK.items() if stage != "stage4"}, 0.5),  # AASM's stages, REM still 5
+    (
+        {number: stage for number, stage in _RK.items() if stage != "stage4"},
+        0.5,
+    ),  # AASM's stages, REM still 5
     (dict(enumerate(_FIVE_STAGES, start=1)), 0.2),
     (dict(enumerate(("stage3", "stage2", "stage1", "rem", "wake"), start=1)), 0.2),  # as a hypnogram is drawn
     (dict(enumerate(("stage4", "stage3", "stage2", "stage1", "rem", "wake"))), 0.1),
@@ -64,6 +67,7 @@ _MOST_STRAY_SHARE = 0.25  # of the changes
 _LEAST_CERTAINTY = 0.98
 _MOST_OUTDONE = 3  # a coding is refused if another way explains the order this many times better
 _FEWEST_NUMBERS = 3  # two numbers only alternate, whatever they mean
+_FEWEST_WITH_REM = 4
 
 
 class _Reading(NamedTuple):
@@ -135,7 +139,8 @@ def _log_cost_of_the_rest(order: np.ndarray, coding: dict[int, str]) -> float:
 def _readings_in_use(order: np.ndarray) -> Iterator[_Reading]:
     for coding, weight in _CODINGS_IN_USE:
         scored = _scored(order, coding)
-        if len(set(scored.tolist())) >= _FEWEST_NUMBERS:
+        skipped = set(range(scored.min(initial=0) + 1, scored.max(initial=0))) - set(coding)
+        if len(set(scored.tolist())) >= _FEWEST_NUMBERS and not np.isin(order, list(skipped)).any():
             chain = _CHAINS[0] if "stage4" in coding.values() else _CHAINS[1]
             stages = {number: coding[number] for number in set(scored.tolist())}
             log_likelihood = chain.log_likelihood(scored, stages) + _log_cost_of_the_rest(order, coding)
@@ -164,6 +169,11 @@ def _certain_meaning(
     return meaning if is_certain and not is_outdone else None
 
 
+def _shows_its_scale(stages: set[str | None]) -> bool:
+    """Whether enough stages occur to name them. 0, 1, 2 may as well be wake, any other sleep, and REM."""
+    return len(stages) >= (_FEWEST_WITH_REM if "rem" in stages else _FEWEST_WITH_REM + 1)
+
+
 def tell_coding(numbers: Sequence[int], wake_or_sleep: bool = False) -> dict[int, str] | None:
     """The stage of each number of a night, or None if their order leaves it in doubt.
 
@@ -186,7 +196,9 @@ def tell_coding(numbers: Sequence[int], wake_or_sleep: bool = False) -> dict[int
         readings += _readings(order, {})
 
     present = np.unique(order).tolist()
-    meaning = _certain_meaning(best, readings, present, wake_or_sleep=False)
+    meaning = None
+    if _shows_its_scale({best.stages.get(number) for number in present} & set(_SIX_STAGES)):
+        meaning = _certain_meaning(best, readings, present, wake_or_sleep=False)
     if meaning is None and wake_or_sleep:
         return _certain_meaning(best, readings, present, wake_or_sleep=True)
     return meaning

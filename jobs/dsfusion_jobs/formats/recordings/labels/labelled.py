@@ -32,7 +32,9 @@ class Labels:
     def shift(self, offset_s: float) -> None:
         """Move labels that count from a start of their own, which is that long after the recording's."""
         if offset_s:
-            self.intervals = [(start + offset_s, end + offset_s, label) for start, end, label in self.intervals]
+            self.intervals = [
+                (start + offset_s, end + offset_s, label) for start, end, label in self.intervals
+            ]
             side = "after" if offset_s > 0 else "before"
             self.notes.append(f"its labels start {abs(offset_s):g} s {side} it, and were aligned by that")
 

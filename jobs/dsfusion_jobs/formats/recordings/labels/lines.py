@@ -29,7 +29,9 @@ _TIMED_LINE = re.compile(
     re.IGNORECASE,
 )
 _STATES_START = re.compile(r"start|begin|first epoch|lights[ _-]?o(ff|ut)", re.IGNORECASE)
-_STATES_EPOCH = re.compile(rf"(?:epoch|rate)[a-z _()\[\]]*[:=]?\s*({_DECIMAL})\s*(?:s|sec|seconds)?$", re.IGNORECASE)
+_STATES_EPOCH = re.compile(
+    rf"(?:epoch|rate)[a-z _()\[\]]*[:=]?\s*({_DECIMAL})\s*(?:s|sec|seconds)?$", re.IGNORECASE
+)
 _LONGEST_CODE = 3  # as in NaN; a longer word at the top, which never comes again, is a heading
 _OTHER_EPOCHS_S = (1, 2, 4, 5, 10, 15, 20)  # shorter ones that scorers use
 
@@ -115,7 +117,9 @@ def from_lines(path: str, text: str, entry: Entry, recording: Recording, staging
         if rows[0] and rows[0]["hour"]:
             return found
     elif 2 * n_codes >= len(codes) > 0:
-        found = Labels(one_each_epoch(codes, heading.epoch_s or staging.epoch_s or USUAL_EPOCH_S), "a stage file")
+        found = Labels(
+            one_each_epoch(codes, heading.epoch_s or staging.epoch_s or USUAL_EPOCH_S), "a stage file"
+        )
         found.are_stages = True
         if not (heading.epoch_s or staging.epoch_s):
             check_epoch_length(len(codes), recording)
@@ -130,5 +134,7 @@ def from_lines(path: str, text: str, entry: Entry, recording: Recording, staging
     if heading.starts:
         found.shift(float(clock_times(heading.starts[:1], found.end_s, recording, "clock")[0]))
     elif heading.n_lines > 1:
-        found.notes.append(f"the first {many(heading.n_lines, 'line')} of its stage file were taken as a heading")
+        found.notes.append(
+            f"the first {many(heading.n_lines, 'line')} of its stage file were taken as a heading"
+        )
     return found

@@ -43,7 +43,9 @@ def _given_stage(label: str, codes: dict[str, str]) -> str | None:
     return None
 
 
-def _stages_of_numbers(numbers: list[int], named: set[str], found: Labels, staging: Staging) -> dict[int, str]:
+def _stages_of_numbers(
+    numbers: list[int], named: set[str], found: Labels, staging: Staging
+) -> dict[int, str]:
     """What bare numbers mean, where the user has not said. ``named`` has the stages that are given in words."""
     if named & set(_DEPTHS.values()) or named & {"sleep", "nrem", "light"}:
         return {}  # the stages have names, so the numbers are something else
@@ -97,7 +99,9 @@ def _lasting(marks: list[Interval], duration_s: float, notes: list[str]) -> list
             longest_s = 1.05 * epoch_s
             duration_s = marks[-1][0] + epoch_s
     if longest_s == np.inf:
-        notes.append("its stages are marked where they begin; each lasts until the next, and the last to the end")
+        notes.append(
+            "its stages are marked where they begin; each lasts until the next, and the last to the end"
+        )
 
     intervals = []
     for mark, next_s in zip(marks, [start_s for start_s, *_ in marks[1:]] + [duration_s], strict=True):
@@ -135,7 +139,9 @@ def _split(found: Labels, stages: dict[str, str], staging: Staging) -> tuple[lis
         # Between marks, a movement or a strange word ends the stage only if it is itself scored as one.
         unsure = {label for label in stages if label not in own or stages[label] in UNSCORED}
         unsure -= {label for label in own if says_stage(label) or stages[label] == "indeterminate"}
-        unsure -= {label for label in own if stage_number(label) is not None or label.lower() == "movement time"}
+        unsure -= {
+            label for label in own if stage_number(label) is not None or label.lower() == "movement time"
+        }
         others = [one for one in found.intervals if one[2] in unsure]
         own = (own - unsure) | _strange_stages(scored, others, staging.epoch_s or USUAL_EPOCH_S)
     return [one for one in found.intervals if one[2] in own], [o for o in found.intervals if o[2] not in own]
@@ -145,12 +151,18 @@ def _look_like_a_night(found: Labels) -> bool:
     """Whether labels that nobody has called stages name both wake and sleep, at the pace of a hypnogram."""
     times_s = [start_s for start_s, _, label in found.intervals if standard_stage(label) != UNKNOWN_STAGE]
     stages = {standard_stage(label) for *_, label in found.intervals}
-    return "wake" in stages and bool(stages & set(ASLEEP)) and np.median(np.diff(times_s)) >= _SHORTEST_STAGE_S
+    if "wake" not in stages or not stages & set(ASLEEP):
+        return False
+    return bool(np.median(np.diff(sorted(times_s))) >= _SHORTEST_STAGE_S)
 
 
-def _note_unknown(own: list[Interval], others: list[Interval], stages: dict[str, str], notes: list[str]) -> None:
+def _note_unknown(
+    own: list[Interval], others: list[Interval], stages: dict[str, str], notes: list[str]
+) -> None:
     if unknown := sorted({label for *_, label in own if stages[label] == UNKNOWN_STAGE} - {UNKNOWN_STAGE}):
-        notes.append(f"{listing(unknown)} among its stages is not one that is known; --stage-codes can name it")
+        notes.append(
+            f"{listing(unknown)} among its stages is not one that is known; --stage-codes can name it"
+        )
     if ignored := Counter(label for *_, label in others if stages[label] == UNKNOWN_STAGE):
         commonest = [label for label, _ in ignored.most_common() if _OTHER_EVENT.search(label) is None]
         # Free text in a recording may be about the patient, so only what is repeated is quoted.
@@ -163,7 +175,9 @@ def name_stages(found: Labels, duration_s: float, staging: Staging) -> None:
     """Give stages their lengths, and our names. Labels that need not be stages keep the file's own words."""
     is_renamed = found.are_stages or staging.for_sleep
     if not is_renamed and staging.codes:
-        given = [(start, end, _given_stage(label, staging.codes) or label) for start, end, label in found.intervals]
+        given = [
+            (start, end, _given_stage(label, staging.codes) or label) for start, end, label in found.intervals
+        ]
         found.intervals = given
     if not is_renamed and not _look_like_a_night(found):
         return

@@ -11,7 +11,12 @@ from dsfusion_jobs.formats.recordings.labels.labelled import Labels
 from dsfusion_jobs.formats.recordings.labels.lines import check_epoch_length, from_lines
 from dsfusion_jobs.formats.recordings.labels.markup import from_xml
 from dsfusion_jobs.formats.recordings.labels.naming import name_stages
-from dsfusion_jobs.formats.recordings.labels.stages import UNKNOWN_STAGE, USUAL_EPOCH_S, Staging, standard_stage
+from dsfusion_jobs.formats.recordings.labels.stages import (
+    UNKNOWN_STAGE,
+    USUAL_EPOCH_S,
+    Staging,
+    standard_stage,
+)
 from dsfusion_jobs.formats.recordings.labels.tabular import from_table, header_among
 from dsfusion_jobs.formats.recordings.physionet import read_annotations
 from dsfusion_jobs.formats.recordings.recording import Recording
@@ -121,7 +126,9 @@ def read_labels(entry: Entry, recording: Recording, staging: Staging) -> Labels 
 
 def check_reach(found: Labels, path: str, recording: Recording) -> None:
     """Refuse labels of which none lies in the recording."""
-    if found.intervals and not any(end >= 0 and start < recording.duration_s for start, end, _ in found.intervals):
+    if found.intervals and not any(
+        end >= 0 and start < recording.duration_s for start, end, _ in found.intervals
+    ):
         first_s = min(start_s for start_s, *_ in found.intervals)
         raise InputError(
             f"the labels of {path} run from {first_s:g} s to {found.end_s:g} s, and it runs from 0 to "

@@ -76,7 +76,11 @@ def _label_column(table: Table, staging: Staging) -> _Column:
     filled = [column for column in cells if cells[column] - {"", _ABSENT}]
     if staging.for_sleep:
         naming = [column for column in filled if set(map(standard_stage, cells[column])) != {UNKNOWN_STAGE}]
-        filled = [column for column in filled if "stage" in column.role or column.role in _STAGES] + naming + filled
+        filled = (
+            [column for column in filled if "stage" in column.role or column.role in _STAGES]
+            + naming
+            + filled
+        )
     if not present:
         raise InputError(
             f"{table.path} has no column of labels; its header holds {listing(table.names)}. Call one 'label'."
@@ -123,7 +127,9 @@ def _lengths(table: Table, start: _Column, recording: Recording) -> np.ndarray:
         if starts and ends:
             lengths_s = np.array([seconds_of(b) - seconds_of(a) for a, b in zip(starts, ends, strict=True)])
             return np.where(lengths_s < -DAY_S / 2, lengths_s + DAY_S, lengths_s)
-        ends_s, starts_s = (_from_unix_time(_seconds(table, one, recording), recording) for one in (end, start))
+        ends_s, starts_s = (
+            _from_unix_time(_seconds(table, one, recording), recording) for one in (end, start)
+        )
         return ends_s - starts_s
     if duration := _first(table.names, _DURATIONS):
         clocks = _clocks(table, duration)
@@ -163,7 +169,9 @@ def _epoch_numbers(table: Table, label: _Column, notes: list[str]) -> np.ndarray
     if epoch := _first(table.names, _EPOCHS):
         numbers = table.numbers(epoch.name)
         steps = np.diff(np.unique(numbers))
-        if not (numbers % 1 == 0).all() or (len(steps) and np.gcd.reduce(steps.astype(int)) >= USUAL_EPOCH_S / 3):
+        if not (numbers % 1 == 0).all() or (
+            len(steps) and np.gcd.reduce(steps.astype(int)) >= USUAL_EPOCH_S / 3
+        ):
             raise InputError(
                 f"{table.path}: the column {epoch.name!r} does not count epochs. If it holds seconds, call it start_s."
             )
