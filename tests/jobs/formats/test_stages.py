@@ -104,6 +104,7 @@ EVERY = range(len(NIGHT))
 LAYOUTS = {
     "letters and numbers": list(NIGHT),
     "one row": [",".join(NAMES)],
+    "from pandas": ["0", *NAMES],
     "a heading": ["Scorer A", "Hypnogram", *NAMES],
     "epochs from 1": ["Epoch #;Sleep Stage", *(f"{k + 1};{NAMES[k]}" for k in EVERY)],
     "epochs at changes": ["epoch,stage", *(f"{k},{NAMES[k]}" for k in CHANGES)],
@@ -197,6 +198,8 @@ def test_plain_labels_keep_their_words_and_only_stages_last(tmp_path):
         (["time,stage", "00:00:00,W", "00:00:30,N1"], "by the clock"),
         (["<CMPStudyConfig><SleepStages><SleepStage>1"], "damaged"),
         (['<!DOCTYPE a [<!ENTITY b "c">]><a/>'], "entities"),
+        (["start,stage", *(f"{k},{NAMES[k]}" for k in CHANGES)], "call that column epoch"),
+        (["start,end,stage", "0,30000,W", "30000,900000,N2"], "start_ms"),
         (["<a/>"], "holds no stages"),
     ],
 )

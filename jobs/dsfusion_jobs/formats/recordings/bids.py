@@ -141,7 +141,12 @@ class Sidecars:
     def _in_folder(self, folder: str, suffix: str) -> list[tuple[File, _Name]]:
         if folder not in self._listings:
             self._listings[folder] = {}
-            for file in self._storage.list_folder(folder) if self._storage.is_folder(folder) else []:
+            try:
+                files = self._storage.list_folder(folder) if self._storage.is_folder(folder) else []
+            except InputError as error:  # as for a link to a file that was never fetched
+                self.remarks.append(f"The BIDS sidecars in {folder} were not read: {error}")
+                files = []
+            for file in files:
                 name = _parsed(file.path)
                 self._listings[folder].setdefault(name.suffix, []).append((file, name))
         return self._listings[folder].get(suffix, [])

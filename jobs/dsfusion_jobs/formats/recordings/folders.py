@@ -16,7 +16,7 @@ from dsfusion_jobs.formats.recordings.endings import (
     UNREAD_ENDINGS,
 )
 from dsfusion_jobs.formats.recordings.entry import parts_of, stem
-from dsfusion_jobs.formats.recordings.hypnograms import is_hypnogram, is_named_as_stages
+from dsfusion_jobs.formats.recordings.hypnograms import is_hypnogram
 from dsfusion_jobs.formats.recordings.manifest import is_manifest
 from dsfusion_jobs.formats.recordings.plain import Hints
 from dsfusion_jobs.formats.tables.reader import read_table, unpacked
@@ -99,12 +99,11 @@ def sort_files(storage: FileSystem, files: list[File], top: str | None, hints: H
     tables = [path for path in by_path if path.lower().endswith(TEXT_ENDINGS + PARQUET_ENDINGS)]
     manifests = {path for path in tables if is_manifest(storage, path)}
     tables = [path for path in tables if path not in manifests and path not in parts]
+    tables = [path for path in tables if path not in hypnograms]
     stems = {stem(path) for path in found}
     only_tables = not any(path.lower().endswith(BINARY_ENDINGS) for path in found)
     for path in tables:
-        if is_named_as_stages(path):  # or signals from a stage of exercise
-            is_recording = "hypno" not in path.lower() and _holds_signals(storage, by_path[path], Hints())
-        elif only_tables:
+        if only_tables:
             is_recording = not re.match(r"(readme|licen[cs]e)\.", posixpath.basename(path), re.IGNORECASE)
         else:
             is_recording = stem(path) not in stems and _holds_signals(storage, by_path[path], hints)
@@ -127,4 +126,4 @@ def sort_files(storage: FileSystem, files: list[File], top: str | None, hints: H
         ]
         remarks += _passed_over(could_be, top, why)
     chosen = set(found)
-    return Folder([path for path in by_path if path in chosen], sorted(hypnograms - chosen), remarks)
+    return Folder([path for path in by_path if path in chosen], sorted(hypnograms), remarks)

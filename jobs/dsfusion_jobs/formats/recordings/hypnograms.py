@@ -11,18 +11,22 @@ from dsfusion_jobs.formats.recordings.edf import EdfRecording
 from dsfusion_jobs.formats.recordings.endings import BINARY_ENDINGS, TEXT_ENDINGS
 from dsfusion_jobs.formats.recordings.entry import stem
 from dsfusion_jobs.formats.recordings.labels.markup import XML_ROOTS
+from dsfusion_jobs.formats.recordings.labels.stages import says_stage, standard_stage
+from dsfusion_jobs.formats.tables.reader import unpacked
 from dsfusion_jobs.storage.files import FileSystem
 from dsfusion_jobs.storage.paths import is_junk
 
 _WORD = (
-    r"hypnogramm?e?s?|hypno|hyp|(?:sleep[-_ ]?)?(?:stages?|staging|scoring|scores?)|sleep[-_ ]?profile"
+    r"hypnogramm?e?s?|hypno|hyp|(?:sleep[-_ ]?)?(?:stages?|staging|scoring)|sleep[-_ ]?(?:profile|scores?)"
     r"|profusion|nsrr"
 )
 _NAMES_STAGES = re.compile(rf"(?:^|[-_. ]+)(?:{_WORD})(?=$|[-_. ])|hypnogram", re.IGNORECASE)
 _NAMES_SIGNALS = re.compile(r"(?:^|[-_. ]+)(?:psg|eeg|raw|signals?|edf|bdf|rec)$", re.IGNORECASE)
 _STAGE_ENDINGS = (".hyp", ".st", ".eannot")  # these say so themselves
 _ENDINGS = (*_STAGE_ENDINGS, ".xml", ".edf", ".bdf", ".xlsx", *TEXT_ENDINGS)  # in order of preference
-_XML_HEAD_BYTES = 4096  # the root lies within these; chosen by hand
+# Chosen by hand.
+_HEAD_BYTES = 16 << 10
+_MOST_STAGES = 20
 
 
 def _night(path: str) -> str:
@@ -31,7 +35,7 @@ def _night(path: str) -> str:
     return re.sub(r"[-_. ]+", "_", _NAMES_SIGNALS.sub("", name)).strip("_").lower()
 
 
-def is_named_as_stages(path: str) -> bool:
+def _is_named_as_stages(path: str) -> bool:
     """Whether the name alone suggests a hypnogram."""
     name = posixpath.basename(path).lower()
     if name.endswith((*_STAGE_ENDINGS, ".xml")):
@@ -39,19 +43,30 @@ def is_named_as_stages(path: str) -> bool:
     return "hypnogram" in name or (name.endswith(_ENDINGS) and _NAMES_STAGES.search(stem(name)) is not None)
 
 
+def _holds_samples(storage: FileSystem, path: str) -> bool:
+    """Whether text has too many different values to be stages, and names none. So it is at a stage of exercise."""
+    with suppress(InputError), unpacked(storage, path) as stream:
+        head = stream.read(_HEAD_BYTES).replace(b"\0", b"").decode("latin-1")
+        rows = [re.split(r"[,;\s]+", line.strip()) for line in head.splitlines()]
+        words = set(re.findall(r"[A-Za-z]\w*", head))
+        names_stages = any(says_stage(word) or standard_stage(word) in ("wake", "rem") for word in words)
+        return not names_stages and len({row[-1] for row in rows}) > _MOST_STAGES
+    return False
+
+
 def is_hypnogram(storage: FileSystem, path: str) -> bool:
     """Whether a file is named as a hypnogram is, and its first bytes do not say otherwise."""
     name = path.lower()
-    if not is_named_as_stages(path) or not name.endswith(_ENDINGS):
+    if not _is_named_as_stages(path) or not name.endswith(_ENDINGS):
         return False
     if name.endswith(".xml"):
         with storage.open(path) as file:
-            head = file.read(_XML_HEAD_BYTES).replace(b"\0", b"")
+            head = file.read(_HEAD_BYTES).replace(b"\0", b"")
         return any(root in head for root in XML_ROOTS)
     if name.endswith((".edf", ".bdf", ".hyp")):
         with suppress(InputError, ValueError, ZeroDivisionError):  # it is then refused when it is read
             return not EdfRecording(storage, path).channels
-    return True
+    return not (name.endswith(TEXT_ENDINGS) and _holds_samples(storage, path))
 
 
 def _shared_folders(first: str, second: str) -> int:

@@ -49,13 +49,20 @@ def _is_code(text: str, staging: Staging) -> bool:
     return text in staging.codes or stage_number(text) is not None or standard_stage(text) != UNKNOWN_STAGE
 
 
+def _is_default_header(line: str, lines: list[str]) -> bool:
+    """R calls a column with no name x or V1. Pandas calls it 0, which shows only above stages in words."""
+    if line != lines[0] or lines.count(line) > 1:
+        return False
+    return line in ("x", "V1") or (line == "0" and all(stage_number(other) is None for other in lines[1:]))
+
+
 def _heading(lines: list[str], staging: Staging) -> _Heading:
     heading = _Heading()
     for line in lines:
         is_comment = line.startswith(("#", "%"))
         is_data = _is_code(line, staging) or _TIMED_LINE.fullmatch(line)
-        is_short = 1 < len(line) <= _LONGEST_CODE or lines.count(line) > 1
-        if line and not is_comment and (is_data or is_short):
+        is_short = len(line) <= _LONGEST_CODE or lines.count(line) > 1
+        if line and not is_comment and (is_data or is_short) and not _is_default_header(line, lines):
             break
         heading.n_lines += 1
         if _STATES_START.search(line) and (clocks := list(CLOCK.finditer(line))):
@@ -133,8 +140,8 @@ def from_lines(path: str, text: str, entry: Entry, recording: Recording, staging
         raise InputError(f"{path} states several starts above its stages. Keep that of its first epoch.")
     if heading.starts:
         found.shift(float(clock_times(heading.starts[:1], found.end_s, recording, "clock")[0]))
-    elif heading.n_lines > 1:
+    elif heading.n_lines and not re.search("stage|label|hypno", lines[0], re.IGNORECASE):
         found.notes.append(
-            f"the first {many(heading.n_lines, 'line')} of its stage file were taken as a heading"
+            f"its stage file was taken to start with a heading of {many(heading.n_lines, 'line')}"
         )
     return found

@@ -32,6 +32,8 @@ _OTHER_EVENT = re.compile(
 _LONGEST_MARK_S = 1.0
 _SHORTEST_STAGE_S = 10.0  # marks that are mostly closer than this are stimuli, whatever their names
 _TOLERANCE_S = 0.01
+_FEWEST_CHANGES = 3
+_CROWDED_SHARE = 1 / 20  # epochs that are read as seconds fill a thirtieth
 
 
 def _given_stage(label: str, codes: dict[str, str]) -> str | None:
@@ -156,6 +158,17 @@ def _look_like_a_night(found: Labels) -> bool:
     return bool(np.median(np.diff(sorted(times_s))) >= _SHORTEST_STAGE_S)
 
 
+def _check_pace(stages: list[Interval], duration_s: float) -> None:
+    """Refuse a night that is crowded into the recording's first moments, as when epochs are read as seconds."""
+    n_changes = sum(first[2] != second[2] for first, second in pairwise(stages))
+    last_s = max((start_s for start_s, *_ in stages), default=0)
+    if n_changes >= _FEWEST_CHANGES and last_s < min(n_changes * USUAL_EPOCH_S, duration_s * _CROWDED_SHARE):
+        raise InputError(
+            f"its stages change {n_changes:,} times in its first {last_s:g} s, and never after. "
+            "If their times count epochs or minutes, call that column epoch or start_min."
+        )
+
+
 def _note_unknown(
     own: list[Interval], others: list[Interval], stages: dict[str, str], notes: list[str]
 ) -> None:
@@ -188,6 +201,8 @@ def name_stages(found: Labels, duration_s: float, staging: Staging) -> None:
         stages = {label: standard_stage(label) for *_, label in found.intervals}
         stages |= {label: _DEPTHS[int(label)] for label in stages if label in ("1", "2", "3", "4")}
     own, others = _split(found, stages, staging)
+    if staging.epoch_s is None:
+        _check_pace(own, duration_s)
     if own and _are_marks(own):
         own = _lasting(own, duration_s, found.notes)
     if not is_renamed:

@@ -26,7 +26,7 @@ _STARTS = (
     *("elapsed", "elapsedtime", "time", "clocktime", "clock", "timeofday", "timestamp", "datetime"),
     *("seconds", "sec", "t"),
 )
-_ENDS = ("end", "stop", "endtime", "stoptime", "to")
+_ENDS = ("end", "stop", "endtime", "stoptime", "to", "offset")
 _DURATIONS = ("duration", "dur", "length")
 _EPOCHS = ("epoch", "epochs", "epochnumber", "epochno", "epochnr", "epochindex", "epochid", "page")
 _SLEEP_STAGES = ("sleepstage", "sleepstages", "hypnogram", "hypno", "sleepstate", "schlafstadium")
@@ -38,6 +38,9 @@ _LABELS = (
 _SECONDS_IN = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e-3, "min": 60, "minutes": 60, "h": 3600}
 _UNIT = re.compile(rf"(?<=[a-z]) ({'|'.join(_SECONDS_IN)}|samples?|hh mm ss.*)$")
 _ABSENT = "n/a"  # as BIDS writes it
+# Chosen by hand: labels fit a recording if they end within these shares of it, at no lower a rate than this.
+_FITTING_SHARES = (0.25, 1.1)
+_SLOWEST_RATE_HZ = 50
 _EARLIEST_UNIX_TIME = 5e8  # 1985; no recording lasts that many seconds
 
 
@@ -139,6 +142,17 @@ def _lengths(table: Table, start: _Column, recording: Recording) -> np.ndarray:
     return np.zeros(len(table))
 
 
+def _check_unit(table: Table, start: _Column, last_s: float, recording: Recording) -> None:
+    """Refuse times of no stated unit that far outlast the recording as seconds, and fit it in another unit."""
+    for unit, per_second in (("ms", 1000), ("samples", recording.channels[0].rate_hz)):
+        share = last_s / per_second / recording.duration_s
+        if per_second >= _SLOWEST_RATE_HZ and _FITTING_SHARES[0] <= share <= _FITTING_SHARES[1]:
+            raise InputError(
+                f"{table.path}: its times run to {last_s:g}, and the recording lasts {recording.duration_s:g} s. "
+                f"Put the unit in the name of each column of times, as in {start.name}_{unit} or {start.name}_s."
+            )
+
+
 def _timed_rows(table: Table, start: _Column, recording: Recording, notes: list[str]) -> np.ndarray:
     """The starts and the ends in seconds, of shape (2, n_rows)."""
     lengths_s = _lengths(table, start, recording)
@@ -155,6 +169,8 @@ def _timed_rows(table: Table, start: _Column, recording: Recording, notes: list[
     else:
         written_s = _seconds(table, start, recording)
         starts_s = _from_unix_time(written_s, recording)
+        if not start.unit:
+            _check_unit(table, start, (starts_s + lengths_s).max(), recording)
         if starts_s is not written_s:
             notes.append("its labels are placed by Unix time, for which its own clock is taken to be in UTC")
     in_order = (lengths_s >= 0) & np.isfinite(starts_s)
