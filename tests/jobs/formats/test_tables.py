@@ -88,7 +88,7 @@ def test_parquet(tmp_path):
         ("x,k\n1,Москва\n".encode("cp1251"), "UTF-8"),
         ("x,k\n1,é\n".encode() + b"2,\xe9\n", "UTF-8"),
         ("x,X\n1,2\n", "2 columns called 'x'"),
-        (b"PK\x03\x04\x00\x81\x00\xff" + bytes(range(256)), "not text"),
+        (b"PK\x03\x04\x00\x81\x00\xff" + bytes(range(256)), "damaged"),
         (gzip.compress(b"k,x\na,1\n" * 99)[:-9], "cut short"),
     ],
 )

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from dsfusion_core import InputError
+from dsfusion_jobs.formats.tables.packing import PACKED_ENDING
 from dsfusion_jobs.formats.tables.table import Table
 
 _ENDINGS = (".jsonl", ".ndjson", ".json")
@@ -16,7 +17,7 @@ _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 def is_json_lines(path: str) -> bool:
     """Whether the file's ending says so."""
-    return path.lower().removesuffix(".gz").endswith(_ENDINGS)
+    return PACKED_ENDING.sub("", path.lower()).endswith(_ENDINGS)
 
 
 def _as_text(cells: list[Any]) -> pa.Array:

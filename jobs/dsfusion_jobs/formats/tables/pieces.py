@@ -1,7 +1,7 @@
 """Reading a piece of a table's file, in any format, as blocks of rows."""
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +18,7 @@ from dsfusion_jobs.formats.tables.listing import Part
 from dsfusion_jobs.formats.tables.parsing import parse
 from dsfusion_jobs.formats.tables.splitting import Piece
 from dsfusion_jobs.formats.tables.table import Table
-from dsfusion_jobs.formats.tables.text import open_whole, read_head, read_whole_lines
+from dsfusion_jobs.formats.tables.text import open_head, open_whole, read_head, read_whole_lines
 from dsfusion_jobs.storage.files import FileSystem
 
 # Bounds on the memory of a block. Both chosen by hand.
@@ -88,10 +88,10 @@ class _Window(io.RawIOBase):
 
 
 @contextmanager
-def _open_piece(storage: FileSystem, piece: Piece) -> Iterator[TextIO]:
+def _open_piece(storage: FileSystem, piece: Piece, required: Sequence[str] = ()) -> Iterator[TextIO]:
     path = piece.part.file.path
     if piece.lines is None:
-        with open_whole(storage, path) as text:
+        with open_whole(storage, path, required) as text:
             yield text
     else:
         with storage.open(path) as stream:
@@ -112,7 +112,7 @@ def _read_rows(text: TextIO) -> str:
 def _dialect(storage: FileSystem, part: Part, request: Request) -> Dialect | None:
     """That of a delimited file. None if it is an empty part."""
     path = part.file.path
-    head = read_head(storage, path)
+    head = open_head(storage, path, request.required_in(part)).text
     if request.has_parts and not head.strip():
         return None
     if head.lstrip().startswith(('{"', '[{"')):
@@ -127,7 +127,7 @@ def _delimited_blocks(storage: FileSystem, piece: Piece, request: Request) -> It
     dialect = _dialect(storage, piece.part, request)
     if dialect is None:
         return
-    with _open_piece(storage, piece) as text:
+    with _open_piece(storage, piece, request.required_in(piece.part)) as text:
         line = piece.lines.first_line if piece.lines else 1
         while line <= dialect.lines_before_data and text.readline():
             line += 1

@@ -11,10 +11,11 @@ from dsfusion_jobs.formats.tables.conditions import Condition
 from dsfusion_jobs.formats.tables.dialect import check_required, key, sniff
 from dsfusion_jobs.formats.tables.json_lines import is_json_lines
 from dsfusion_jobs.formats.tables.listing import Part, list_parts
+from dsfusion_jobs.formats.tables.packing import unpacked
 from dsfusion_jobs.formats.tables.pieces import Request, header_of, json_keys, read_piece
 from dsfusion_jobs.formats.tables.splitting import Piece
 from dsfusion_jobs.formats.tables.table import MISSING, NUMBER_PATTERN, Table
-from dsfusion_jobs.formats.tables.text import open_text, read_head, read_whole_lines, unpacked
+from dsfusion_jobs.formats.tables.text import open_text, read_head, read_whole_lines
 from dsfusion_jobs.storage.files import File, FileSystem
 from dsfusion_jobs.storage.paths import CATALOG_PREFIX
 

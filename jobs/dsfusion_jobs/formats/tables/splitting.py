@@ -13,7 +13,7 @@ from dsfusion_core import InputError
 from dsfusion_jobs.formats.tables.columnar import Share, columnar_format
 from dsfusion_jobs.formats.tables.json_lines import is_json_lines
 from dsfusion_jobs.formats.tables.listing import Part
-from dsfusion_jobs.formats.tables.text import GZIP_MAGIC
+from dsfusion_jobs.formats.tables.packing import packing_of
 from dsfusion_jobs.storage.files import FileSystem
 from dsfusion_jobs.storage.text import detect_encoding
 
@@ -89,9 +89,9 @@ def survey(storage: FileSystem, piece: Piece) -> Survey | str:
     if columnar_format(storage, file.path):
         return "row groups"
     with storage.open(file.path) as stream:
-        # Gzip cannot be entered in the middle. In UTF-16, and where lines end in CR, a byte 10 is no line end.
+        # A packed file cannot be entered midway. In UTF-16, and where lines end in CR, a byte 10 is no line end.
         head = stream.read(_HEAD_BYTES)
-        if head.startswith(GZIP_MAGIC) or b"\0" in head or b"\n" not in head:
+        if packing_of(head) or b"\0" in head or b"\n" not in head:
             return "whole"
 
         offsets = piece.share.groups(file.size)
