@@ -98,6 +98,28 @@ DEVICES = {
         128,
         [("eeg", "O2", None)],
     ),
+    "Biopac, which counts its samples under the header": (
+        "a.acq\n2 msec/sample\nsec\tCH1\t\n\t3000\t\n"
+        + rows(COUNT / 500, VALUES[0], [""] * 3000, between="\t"),
+        500,
+        [("unnamed", "ch1", None)],
+    ),
+    "Empatica": ("1600000000.000000\n64.000000\n" + ONE, 64, [("unnamed", "1", None)]),
+    "names among the facts": (
+        "# Channels: F3, F4\n# Rate: 72 bpm\n# Sampling frequency [Hz]: 160\n" + TWO,
+        160,
+        [("eeg", "F3", None), ("eeg", "F4", None)],
+    ),
+    "a board with a trigger, a battery and its clock last": (
+        rows(VALUES[0], COUNT // 400 % 2 * 8, 4200 - COUNT // 100, (1.6e9 + COUNT / 125).round(3)),
+        125,
+        [("unnamed", "1", None)],
+    ),
+    "a date and a time between spaces": (
+        "Date Time ECG\n" + rows(dated(COUNT / 100), VALUES[0], between=" "),
+        100,
+        [("ecg", "ECG", None)],
+    ),
     "times with no heading": (rows(COUNT / 500, VALUES[0]), 500, [("unnamed", "2", None)]),
 }
 
@@ -173,6 +195,29 @@ def test_a_long_gap_takes_no_memory_and_spans_keep_their_time(tmp_path):
     recording, (signal,) = read_text(tmp_path, text, span=Span.bare(86_401.5, 86_403))
     assert recording.gaps == [(2, 86_402)]
     np.testing.assert_equal(signal, np.r_[np.full(500, np.nan), VALUES[0, 2000:]])
+
+
+@pytest.mark.parametrize("times", [COUNT / 250 / 60, 45_000 + COUNT / 250 / 86_400, COUNT * 4000])
+def test_the_rate_given_tells_the_unit_of_times(tmp_path, times):
+    recording, _ = read_text(tmp_path, "time,ECG\n" + rows(times, VALUES[0]), rate_hz=250)
+    assert (recording.duration_s, recording.notes) == (12, [])
+
+
+def test_rows_that_are_lost_very_often_do_not_lower_the_rate(tmp_path):
+    kept = COUNT[COUNT % 5 != 3]
+    _, (signal,) = read_text(tmp_path, "time,ECG\n" + rows(kept / 200, VALUES[0, kept]), rate_hz=200)
+    np.testing.assert_equal(signal, np.where(COUNT % 5 != 3, VALUES[0], np.nan))
+
+
+def test_long_runs_of_missing_samples_hide_no_column(tmp_path):
+    _, (signal,) = read_text(tmp_path, "II\n" + "nan\n" * 70_000 + ONE, rate_hz=100)
+    np.testing.assert_equal(signal, np.r_[np.full(70_000, np.nan), VALUES[0]])
+    right = np.where(COUNT < 100, VALUES[1], np.nan)
+    for header in ("", "left,right\n"):
+        text = header + rows(VALUES[0], right).replace("nan", "")
+        recording, signals = read_text(tmp_path, text, rate_hz=100)
+        np.testing.assert_equal(signals, np.array([VALUES[0], right]))
+        assert recording.channels[1].name == ("right" if header else "2")
 
 
 def test_a_cut_last_line_is_dropped_and_reported(tmp_path):
@@ -287,7 +332,7 @@ def test_a_random_signal_in_a_random_dialect_reads_back_equal(tmp_path, seed):
     assert "Fictive" not in str([recording.channels, recording.notes, recording.dropped])
 
 
-@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("device", [device for device in DEVICES if "battery" not in device])
 def test_a_device_export_is_told_from_a_table(tmp_path, device):
     (tmp_path / "a.csv").write_text(DEVICES[device][0], encoding="utf-8")
     assert looks_like_recording(LOCAL, f"{tmp_path}/a.csv")

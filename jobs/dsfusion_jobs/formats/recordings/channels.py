@@ -33,6 +33,7 @@ _HOUSEKEEPING = (
         "it tells of the signal's quality",
     ),
 )
+_BREATHING = re.compile(r"resp|thor|abd")  # which may be measured as an impedance
 # A word that names something other than the potential of the brain or of the heart.
 _OTHER_SIGNAL = re.compile(
     r"[hvlr]?eog\w*|[hv]eo[lrud]?|emg\w*|loc|roc|chin|resp\w*|gsr|eda|ppg|pleth|temp\w*|acc\w*|gyro\w*|aux|exg"
@@ -170,7 +171,11 @@ def with_type(channel: Channel, stated_type: str) -> Channel:
 
 def housekeeping(name: str, unit: str = "") -> str:
     """Why a channel is no signal of the body, from its name and unit. Empty if it may be one."""
-    words = _words(name) + _words(unit.replace("\u03a9", "ohm").replace("\u2126", "ohm"))
+    words = _words(name) + _words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))  # also those of RawCq
+    if re.search("ohm|\u03c9", unit.lower()):
+        words.append("ohm")
+    if any(map(_BREATHING.match, words)):
+        return ""
     for pattern, reason in _HOUSEKEEPING:
         if any(map(pattern.fullmatch, words)):
             return reason

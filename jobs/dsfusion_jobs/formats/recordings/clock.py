@@ -17,15 +17,19 @@ SECONDS_IN = {
     **dict.fromkeys(["ns", "nanos", "nanosecond", "nanoseconds"], 1e-9),
     **dict.fromkeys(["min", "minute", "minutes"], 60.0),
     **dict.fromkeys(["h", "hour", "hours"], 3600.0),
+    "days": 86_400.0,
 }
 """By a unit of time, its length in seconds."""
 _LIKELY_UNITS = ("s", "ms", "us", "ns")
+_OTHER_UNITS = ("min", "h", "days")
+_SPREADSHEET_DAYS = (36_000, 73_000)  # the same years as below, as a spreadsheet counts them
 _UNIX_TIMES_S = (9e8, 4e9)  # from 1998 to 2096
 
 # All chosen by hand.
 _RATE_TOLERANCE = 1e-3
 _STATED_RATE_TOLERANCE = 0.02  # a device's own clock may differ this much from that of the phone
 _LEAST_GUESSED_RATE_HZ = 20
+_MOST_RATE_HZ = 200_000
 _MOST_ROWS_IN_ROUGH_STEP = 2048
 _TICK_QUANTILE = 0.9
 _SUSPECT_IN_TICKS = 1.5
@@ -103,12 +107,22 @@ def is_unix_time(time_s: float) -> bool:
     return _UNIX_TIMES_S[0] < time_s < _UNIX_TIMES_S[1]
 
 
+def is_near(rate_hz: float, other_hz: float) -> bool:
+    """Whether two rates differ by no more than two clocks may."""
+    return abs(rate_hz / other_hz - 1) <= _STATED_RATE_TOLERANCE
+
+
 def guess_unit(times: np.ndarray, expected_hz: float | None) -> str:
     """The unit of times that state none: by their date, by the rate expected, or by a rate that is plausible."""
     step = rough_step(times)
     for unit in _LIKELY_UNITS:
         if is_unix_time(times[0] * SECONDS_IN[unit]):
             return unit
+    for unit in _OTHER_UNITS:
+        if expected_hz and is_near(1 / (step * SECONDS_IN[unit]), expected_hz):
+            return unit
+    if _SPREADSHEET_DAYS[0] < times[0] < _SPREADSHEET_DAYS[1] and step < 1 / _MOST_RATE_HZ:
+        return "days"
     rates_hz = {unit: 1 / (step * SECONDS_IN[unit]) for unit in _LIKELY_UNITS}
     if expected_hz:
         return min(rates_hz, key=lambda unit: abs(np.log(rates_hz[unit] / expected_hz)))
@@ -126,10 +140,14 @@ class _Ticks:
     suspects: np.ndarray
 
 
-def _ticks(times_s: np.ndarray) -> _Ticks:
+def _ticks(times_s: np.ndarray, expected_hz: float | None) -> _Ticks:
     steps_s = np.diff(times_s)
     moves = np.flatnonzero(steps_s > rough_step(times_s) / 2)  # not the tiny steps within a packet
     step_s = float(np.quantile(steps_s[moves], _TICK_QUANTILE, method="lower"))
+    # Where rows are lost very often, a long step is ordinary too. An exact clock at the known rate still shows them.
+    shortest_s = float(steps_s.min())
+    if expected_hz and shortest_s > 0 and abs(shortest_s * expected_hz - 1) < _RATE_TOLERANCE:
+        step_s = shortest_s
     suspects = moves[steps_s[moves] > _SUSPECT_IN_TICKS * step_s]
     return _Ticks(moves + 1, step_s, suspects + 1)
 
@@ -235,13 +253,17 @@ def timing_of(name: str, times_s: np.ndarray, stated_hz: float | None, given_hz:
     """From the column of that name, which has no empty time and in which time passes."""
     _check_forward(name, times_s)
     times_s = times_s - times_s[0]
-    ticks = _ticks(times_s)
+    ticks = _ticks(times_s, stated_hz or given_hz)
 
     # Fit between all the long steps, tell which of them are gaps, and fit again across the others.
     period_s, error = _fit_period(times_s, ticks, ticks.suspects)
     missing = _missing_before(times_s, ticks, period_s)
     if len(missing) < len(ticks.suspects):
         period_s, error = _fit_period(times_s, ticks, np.array(list(missing), np.int64))
+    if period_s < 1 / _MOST_RATE_HZ:
+        raise InputError(
+            f"its column {name!r} shows no plausible rate. Give its unit in the heading: time (ms)."
+        )
     rate_hz, notes = _choose_rate(name, 1 / period_s, error, stated_hz, given_hz)
     if abs(rate_hz * period_s - 1) <= error + 1e-6:
         period_s = 1 / rate_hz

@@ -139,12 +139,22 @@ def _without_empty_end(columns: list[Column]) -> list[Column]:
     return [replace(column, values=column.values[:length]) for column in columns]
 
 
+def _first_lines(text: TextIO) -> list[str]:
+    """Enough to show the layout: a recording may start with a long run of missing samples."""
+    blocks = []
+    while block := read_whole_lines(text, _HEAD_CHARACTERS):
+        blocks.append(block)
+        if re.search(r"\d", block[len(block) // 2 :]):
+            break
+    return "".join(blocks).removesuffix("\n").split("\n")
+
+
 def open_delimited(storage: FileSystem, path: str, hints: Hints, shown_path: str) -> ArrayRecording:
     """Read a text file whole. ``shown_path`` names it in messages, where ``path`` is an unpacked copy."""
     notes: list[str] = []
     with storage.open(path) as stream:
         text = io.TextIOWrapper(stream, detect_encoding(stream, shown_path))
-        lines = read_whole_lines(text, _HEAD_CHARACTERS).removesuffix("\n").split("\n")
+        lines = _first_lines(text)
         layout = find_layout(lines, hints.header)
         facts = facts_in(layout.other_lines)
         headings = _headings(layout, facts.names)

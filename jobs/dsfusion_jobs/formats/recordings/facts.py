@@ -12,12 +12,14 @@ _NUMBER = r"(\d+(?:[.,]\d+)*(?:e[+-]?\d+)?)"
 _BETWEEN = r"[\s\"':=,;|]*"
 _HERTZ = r"(k?hz|hertz|hercios|herz|\u0433\u0446|\u30d8\u30eb\u30c4|\u8d6b\u5179|sps|samples ?(?:/|per) ?s)"
 _RATE_KEY = (
-    r"(?:sampl(?:e|ing)[ _-]?(?:rate|freq\w*)|samples per second|\b(?:fs|srate|sfreq|sr)|^\W*(?:data )?rate"
+    r"(?:sampl(?:e|ing)[ _-]?(?:rate|freq\w*)|samples per second|\b(?:fs|srate|sfreq|sr)|^\W*(?:data )?rate(?=.*hz)"
     r"|abtast\w+|messrate|chantillonnage|muestreo|campionamento|amostragem|sampled at)"
 )
 _RATE = re.compile(rf"{_RATE_KEY}[ _(\[]*(?:in )?(k?hz)?[)\]]?{_BETWEEN}{_NUMBER} *(khz)?")
 _ANY_HERTZ = re.compile(rf"{_NUMBER} *{_HERTZ}")
 _OTHER_FREQUENCY = re.compile(r"filt|notch|pass|band|cut|mains|line|netz|[hl]pf?\b|stim|\d ?- ?\d+ ?hz")
+_BARE_RATE = re.compile(rf"\W*rate{_BETWEEN}{_NUMBER}\W*")  # which could also be the heart's
+_NAMES = re.compile(r"\W*(?:channels|columns|leads|labels|channel[ _]names)\s*[:=]\s*(.*)", re.I)
 _INTERVAL = re.compile(
     rf"(?:^\W*(?:sampl\w+ )?(?:interval|period)|\bdt){_BETWEEN}{_NUMBER} *(\w+)|{_NUMBER} *(\w+)/sample"
 )
@@ -65,11 +67,11 @@ def _rate_in(line: str) -> float | None:
 
 
 def _frequency_in(line: str) -> float | None:
-    found = _ANY_HERTZ.search(line)
+    found = _ANY_HERTZ.search(line) or _BARE_RATE.fullmatch(line)
     if found is None or _OTHER_FREQUENCY.search(line):
         return None
     with suppress(ValueError):
-        hertz = _number(found[1]) * (1000 if found[2] == "khz" else 1)
+        hertz = _number(found[1]) * (1000 if "khz" in found.groups() else 1)
         return hertz if hertz >= _LEAST_UNNAMED_RATE_HZ else None
     return None
 
@@ -98,6 +100,16 @@ def _opensignals_names(lines: list[str]) -> tuple[str, ...]:
     return ()
 
 
+def _listed_names(lines: list[str]) -> tuple[str, ...]:
+    """From a line such as ``Channels: Fz, Cz``. One that only counts them names none."""
+    for found in filter(None, map(_NAMES.fullmatch, lines)):
+        if not found[1].strip().isdigit():
+            return tuple(
+                re.split(r"\s*[,;\t]\s*" if re.search(r"[,;\t]", found[1]) else " +", found[1].strip())
+            )
+    return ()
+
+
 def facts_in(lines: list[str]) -> Facts:
     """Whatever the lines state once, or always alike."""
     lower = [line.lower() for line in lines]
@@ -112,5 +124,5 @@ def facts_in(lines: list[str]) -> Facts:
         unit=units.pop() if len(units) == 1 else "",
         lead=leads.pop() if len(leads) == 1 else "",
         kind=kinds.pop() if len(kinds) == 1 else "",
-        names=_opensignals_names(lines),
+        names=_opensignals_names(lines) or _listed_names(lines),
     )

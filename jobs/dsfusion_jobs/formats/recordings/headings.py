@@ -13,7 +13,7 @@ _OTHER_UNIT = re.compile(
 )
 _TIME_WORD = re.compile(
     r"t|ts|times?|(date|unix|local|sys|system)?time(stamps?)?|datetime|elapsed|clock|unix|utc|millis|micros"
-    r"|seconds?|secs?|m?s|msec|milliseconds?|zeit(stempel)?|temps|tiempo|tempo|tijd"
+    r"|seconds?|secs?|m?s|msec|minutes|milliseconds?|zeit(stempel)?|temps|tiempo|tempo|tijd"
 )
 _COUNTER_NAME = re.compile(
     r"(sample|row|frame)s?( (index|idx|number|num|no|nr|id|count|counter))?|index|idx|n|no|nr|unnamed|index level|"

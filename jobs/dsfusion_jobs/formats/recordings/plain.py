@@ -54,6 +54,7 @@ class ChannelInfo:
     gain: float = 1.0
     base: float = 0.0
     kind: str = ""
+    left_out: str = ""
 
 
 def settle_rate(stated_hz: float | None, given_hz: float | None, notes: list[str]) -> float:
@@ -119,7 +120,7 @@ def from_array(
             f"it has {len(values)} channels, but {len(names)} names: {listing(names)}. Give one for each."
         )
     channels = [
-        Channel(name, rate_hz, info.unit or hints.unit, info.kind)
+        Channel(name, rate_hz, info.unit or hints.unit, info.kind, info.left_out)
         for name, info in zip(names, infos, strict=True)
     ]
     recording = ArrayRecording(values, channels, [(info.gain, info.base) for info in infos])

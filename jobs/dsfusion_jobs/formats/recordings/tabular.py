@@ -23,6 +23,8 @@ _NAMES_THE_CHANNEL = re.compile(
 # All chosen by hand.
 _MOST_FALLING_SHARE = 0.2  # of the steps of a column that is called time, and is one
 _ROWS_TESTED = 2048
+_MOST_TRIGGER_CHANGES = 0.05  # of its rows
+_MOST_TRIGGER_CODES = 16
 _LEAST_ROUNDS = 4  # through its channels, by a table with a row for each channel and time
 
 
@@ -52,18 +54,45 @@ def refuse_long_form(name: str, cells: pa.Array) -> None:
         )
 
 
-def _keeps_time(column: Column, position: int) -> bool:
-    """By its name, or where the first column has none, by its values."""
+def _keeps_time(column: Column) -> bool:
+    """By its name, or where it has none, by its values."""
     if column.is_time or is_time_name(column.name):
         return True
-    is_unnamed = column.name.isdigit() or column.name.lower() in ("", "x")
-    has_time_unit = column.unit.lower() in clock.SECONDS_IN
-    return (has_time_unit or (position == 0 and is_unnamed)) and clock.is_even_ramp(column.values)
+    may_be_time = _is_unnamed(column) or bool(_stated_unit(column))
+    return may_be_time and clock.is_even_ramp(column.values)
+
+
+def _is_unnamed(column: Column) -> bool:
+    return column.name.isdigit() or column.name.lower() in ("", "x")
+
+
+def _stated_unit(column: Column) -> str:
+    """The unit of a column of times, which may be its whole name. Empty if it states none."""
+    unit = "s" if column.is_time else (column.unit or column.name).lower()
+    return unit if unit in clock.SECONDS_IN else ""
+
+
+def _may_only_count(column: Column, expected_hz: float | None) -> bool:
+    """Whether a column with no name holds whole numbers that are no times at the known rate."""
+    if not expected_hz or not _is_unnamed(column) or _stated_unit(column) or (column.values % 1).any():
+        return False
+    unit_s = clock.SECONDS_IN[clock.guess_unit(column.values, expected_hz)]
+    rate_hz = 1 / (clock.rough_step(column.values) * unit_s)
+    return not clock.is_near(rate_hz, expected_hz) and not clock.is_unix_time(column.values[0] * unit_s)
+
+
+def _is_trigger_or_battery(values: np.ndarray) -> bool:
+    """Whether a column seldom changes, and then among a few codes or only downward."""
+    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
+    if not 0 < len(changes) < _MOST_TRIGGER_CHANGES * len(values):
+        return False
+    levels = values[changes]
+    return len(np.unique(levels)) <= _MOST_TRIGGER_CODES or bool((np.diff(levels) < 0).all())
 
 
 def _counts_rows(column: Column) -> bool:
     """By its values. A name is enough only if the values rise, since a column of samples may be called sample."""
-    if column.is_time or column.unit.lower() in clock.SECONDS_IN:
+    if _stated_unit(column):
         return False
     if clock.is_counter(column.values):
         return not (is_time_name(column.name) and clock.is_unix_time(column.values[0] / 1000))
@@ -92,13 +121,13 @@ def _by_clock(clocks: list[Column], facts: Facts, hints: Hints) -> tuple[clock.T
     """The timing by the first of the clocks, and the start by any that has a date."""
     best = clocks[0]
     expected_hz = facts.rate_hz or hints.rate_hz or facts.likely_hz
-    stated_unit = "s" if best.is_time else best.unit.lower() or best.name.lower()
-    unit = stated_unit if stated_unit in clock.SECONDS_IN else clock.guess_unit(best.values, expected_hz)
+    stated_unit = _stated_unit(best)
+    unit = stated_unit or clock.guess_unit(best.values, expected_hz)
     times_s = best.values * clock.SECONDS_IN[unit]
     timing = clock.timing_of(best.name, times_s, facts.rate_hz, hints.rate_hz)
 
     start = next((column.start for column in clocks if column.start), None)
-    is_dated = not best.is_time and clock.is_unix_time(times_s[0])
+    is_dated = not best.is_time and unit != "days" and clock.is_unix_time(times_s[0])
     if start is None and is_dated:
         start = _UNIX_EPOCH + timedelta(seconds=times_s[0])
     if unit not in (stated_unit, "s") and not is_dated and timing.rate_hz != expected_hz:
@@ -132,7 +161,10 @@ def _channel_infos(signals: list[Column], n_columns: int, facts: Facts, hints: H
         modality = identify(name).modality
         unit = column.unit or (facts.unit if modality != "other" else "")
         kind = facts.kind if modality == "unnamed" and not hints.names else ""
-        infos.append(ChannelInfo(name, unit, kind=kind))
+        left_out = ""
+        if name.isdigit() and not hints.names and len(signals) > 1 and _is_trigger_or_battery(column.values):
+            left_out = "it seldom changes, like a trigger or a battery's level"
+        infos.append(ChannelInfo(name, unit, kind=kind, left_out=left_out))
     return infos
 
 
@@ -142,7 +174,7 @@ def from_columns(columns: list[Column], text_names: list[str], facts: Facts, hin
     for position, column in enumerate(columns):
         if len(columns) > 1 and _counts_rows(column):
             counters.append(column)
-        elif len(columns) > 1 and _keeps_time(column, position):
+        elif len(columns) > 1 and _keeps_time(column):
             clocks.append(column)
         elif not column.is_time:
             signals.append(replace(column, name=column.name or str(position + 1)))
@@ -152,7 +184,8 @@ def from_columns(columns: list[Column], text_names: list[str], facts: Facts, hin
         raise InputError("it holds no column of samples. If it is a manifest, call its first column path.")
 
     start = None
-    if usable := _usable(clocks):
+    expected_hz = facts.rate_hz or hints.rate_hz
+    if usable := [column for column in _usable(clocks) if not _may_only_count(column, expected_hz)]:
         timing, start = _by_clock(usable, facts, hints)
     else:
         timing = _by_counter(counters, facts, hints)

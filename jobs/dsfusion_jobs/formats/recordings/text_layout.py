@@ -6,10 +6,13 @@ The samples are found first, from the bottom up, since whatever a device writes 
 import csv
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.recordings.channels import identify
+from dsfusion_jobs.formats.recordings.clock import SECONDS_IN, is_unix_time
 from dsfusion_jobs.formats.recordings.dates import TIME_PATTERN
 from dsfusion_jobs.formats.recordings.facts import facts_in
 from dsfusion_jobs.formats.recordings.headings import is_known_heading, is_unit, name_and_unit
@@ -174,14 +177,18 @@ def _heading_cells(line: str, delimiter: str, width: int) -> list[str]:
         return cells_of(line, delimiter)
     # A heading may hold a space: before its unit, or where wider spaces set the columns apart.
     splittings = (
-        re.split(between, line.strip()) for between in (r"\s+(?![(\[\s])", r"\s{2,}|\t", r"\s+", ",")
+        re.split(between, line.strip())
+        for between in (r"\s+(?![(\[\s])", r"(?i)(?<!date)\s+(?![(\[\s])", r"\s{2,}|\t", r"\s+", ",")
     )
     fitting = next((cells for cells in splittings if len(cells) == width), cells_of(line, SPACES))
     return [cell.strip('" ') for cell in fitting]
 
 
-def _is_header(cells: list[str], width: int, is_doubtful: bool) -> bool:
-    """Whether the cells can be the headings. In a doubtful place, they must plainly be."""
+def _is_header(cells: list[str], width: int, spare: int, is_doubtful: bool) -> bool:
+    """Whether the cells can be the headings. In a doubtful place, they must plainly be.
+
+    ``spare`` counts the empty columns at the end, which may have headings or not.
+    """
     filled = [cell for cell in cells if cell]
     known = sum(map(is_known_heading, filled))
     if not filled or len(cells) < width:
@@ -193,7 +200,7 @@ def _is_header(cells: list[str], width: int, is_doubtful: bool) -> bool:
     is_sentence = width == 1 and len(cells[0].split()) > _MOST_WORDS_IN_HEADING
     if is_fact or is_sentence or facts_in([" ".join(cells)]).rate_hz:
         return False
-    if is_doubtful or len(filled) > width or len(filled) < width - 1:
+    if is_doubtful or len(filled) > width + spare or len(filled) < width - 1:
         return 2 * known > len(filled) or (known > 0 and len(filled) > 2 and not is_doubtful)
     return True
 
@@ -222,7 +229,13 @@ def _find_headings(
         is_adjacent = rank == len(used) and (number == len(above) - 1 - rank or is_double_spaced)
         ends_facts = width <= 2 and number - 1 in numbers and not is_comment(above[number - 1])
         is_doubtful = is_comment(line) or not is_adjacent or (ends_facts and not used)
-        if _is_header(cells, width, is_doubtful) and (is_adjacent or width > 1 or rank == 0):
+        fits = delimiter != SPACES or len(cells) == width  # else it is not known which heading holds a space
+        spare = len(cells_of(lines[first], delimiter)) - width
+        if (
+            fits
+            and _is_header(cells, width, max(spare, 0), is_doubtful)
+            and (is_adjacent or width > 1 or rank == 0)
+        ):
             found["headings"] = cells
             used.append(number)
             break
@@ -255,10 +268,27 @@ def _short_header(lines: list[str], first: int, delimiter: str, width: int) -> l
     return ["", *cells] if is_short and row_names == ["1", "2", "3"] else []
 
 
+def _counts_the_samples(lines: list[str], delimiter: str, headings: list[str]) -> bool:
+    """Whether the first line has no time, and one whole number for every channel: Biopac's count of samples."""
+    time, *counts = cells_of(lines[0], delimiter)
+    counts = list(filter(None, counts))
+    has_no_time = time == "" and headings[0].lower() in SECONDS_IN and cells_of(lines[-1], delimiter)[0] != ""
+    return has_no_time and len(set(counts)) == 1 and counts[0].isdigit()
+
+
+def _rate_under_start(lines: list[str], delimiter: str) -> float | None:
+    """The rate, where a line of Unix times and a line of rates precede the samples, as Empatica writes them."""
+    with suppress(ValueError):
+        start, rate_hz, sample = (float(cells_of(line, delimiter)[0]) for line in lines)
+        if is_unix_time(start) and not is_unix_time(rate_hz) and not is_unix_time(sample):
+            return rate_hz
+    return None
+
+
 def find_layout(lines: list[str], header: bool | None) -> TextLayout:
     """From a file's first lines. ``header`` is what the user says of a header row, if anything."""
-    with_digits = [line for line in lines[-_ROWS_TO_TELL_DECIMALS:] if re.search(r"\d", line)]
-    body = [line for line in with_digits if not is_comment(line)]
+    with_digits = (line for line in reversed(lines) if re.search(r"\d", line) and not is_comment(line))
+    body = list(islice(with_digits, 2 * _ROWS_TO_TELL_COLUMNS))[::-1]
     body = body[len(body) // 3 :][-_ROWS_TO_TELL_COLUMNS:]
     delimiter = _best_delimiter(body[-_ROWS_TO_TELL_DELIMITER:])
     kinds = _column_kinds([cells_of(line, delimiter) for line in body])
@@ -271,7 +301,10 @@ def find_layout(lines: list[str], header: bool | None) -> TextLayout:
         raise InputError("its rows of samples are not alike. Give each the same columns.")
 
     # Empty columns at the end may have headings, or come from a delimiter that ends each line.
-    width = max(position + 1 for position, kind in enumerate(kinds) if kind != "empty")
+    ends_in_delimiter = kinds[-1] == "empty" and all(
+        line.rstrip(" ").endswith(delimiter) for line in body[-2:]
+    )
+    width = len(kinds) - ends_in_delimiter
     found, used = ({}, []) if header is False else _find_headings(lines, first, delimiter, width)
     headings = found.get("headings", [])
     if not headings and header is not False and (headings := _short_header(lines, first, delimiter, width)):
@@ -282,10 +315,15 @@ def find_layout(lines: list[str], header: bool | None) -> TextLayout:
     if not headings and _numbers_as_header(cells_of(lines[first], delimiter), header):
         headings = cells_of(lines[first], delimiter)
         first += 1
+    elif headings and _counts_the_samples(lines[first : first + 3], delimiter, headings):
+        first += 1
+    elif not headings and (rate := _rate_under_start(lines[first : first + 3], delimiter)):
+        other_lines += [lines[first], f"fs: {rate}"]
+        first += 2
     elif used and len(kinds) == 1:
         first = max(used) + 1  # in one column, an empty line is a missing sample
 
-    if not headings and len(kinds) == width + 1:
+    if not headings and ends_in_delimiter and lines[first].rstrip(" ").endswith(delimiter):
         kinds.pop()
     numbers = [cell for line in body for cell in cells_of(line, delimiter) if _NUMBER.fullmatch(cell)]
     decimal_comma = delimiter != "," and "," in "".join(numbers) and "." not in "".join(numbers)
