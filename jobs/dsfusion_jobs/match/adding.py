@@ -19,7 +19,7 @@ from dsfusion_jobs.match.library import SparkLibrary, group_numbers
 from dsfusion_jobs.match.reading import Templates
 from dsfusion_jobs.match.stored import FittedLibrary, named_groups
 from dsfusion_jobs.runtime.run import Run
-from dsfusion_jobs.runtime.tasks import by_number, map_capped, partition_count
+from dsfusion_jobs.runtime.tasks import by_number, capped_threads, map_capped, partition_count
 
 _PARTITION_VALUES = 16 << 20  # a task holds its partition whole while it groups the sources
 _ALREADY_SAVED = -1
@@ -187,7 +187,7 @@ def add_templates(run: Run, saved: FittedLibrary, templates: Templates) -> Fitte
             return saved
         library = _grown(run, old, addition, templates.form.shape)
 
-    with run.step("fit", "Calibrating again"):
+    with run.step("fit", "Calibrating again"), capped_threads():
         growth = Growth(library, saved.matcher, old.frame, saved.origin)
         for view, description in zip(saved.matcher.main.views, growth.descriptions, strict=True):
             if not description.is_plain:

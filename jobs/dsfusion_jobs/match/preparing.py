@@ -27,6 +27,7 @@ from dsfusion_jobs.match.stored import FittedLibrary
 from dsfusion_jobs.reports.page import Section, facts, write_report
 from dsfusion_jobs.runtime.progress import say
 from dsfusion_jobs.runtime.run import Run
+from dsfusion_jobs.runtime.tasks import capped_threads
 
 
 def _build(run: Run, settings: Settings, folders: LibraryFolders) -> tuple[FittedLibrary, Candidates | None]:
@@ -37,7 +38,8 @@ def _build(run: Run, settings: Settings, folders: LibraryFolders) -> tuple[Fitte
     candidates = templates.held_out or find_candidates(run, files, templates.frame)
     library = as_library(run, files, templates, settings.partitions)
     folders.refuse_losing_templates(library)
-    with run.step("fit", "Tuning and calibrating"):
+    # Idle BLAS threads spin, and in local mode would take the cores from the executors.
+    with run.step("fit", "Tuning and calibrating"), capped_threads():
         matcher = fit_matcher(library, settings.method, settings.seed, asked)
         origin = None if folders.target is None else Origin.of(library, matcher, asked, settings.seed)
     return FittedLibrary(library, matcher, templates.form, templates.were_resized, origin), candidates

@@ -18,7 +18,7 @@ from dsfusion_jobs.match.search import Matched, Search
 from dsfusion_jobs.match.tables import MATCHES, matches_table
 from dsfusion_jobs.runtime.blocks import to_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
-from dsfusion_jobs.runtime.tasks import computed, map_capped
+from dsfusion_jobs.runtime.tasks import capped_threads, computed, map_capped
 
 
 def match_templates(
@@ -106,7 +106,8 @@ def match_templates(
         library = SparkLibrary(cleanup.enter_context(template_blocks), partitions)
         cleanup.callback(library.release)
 
-        matcher = fit_matcher(library, method, seed, asked)
+        with capped_threads():
+            matcher = fit_matcher(library, method, seed, asked)
         if exact:
             matcher = matcher.exact()
         like_templates = partial(blocks_of, shape=library.shape, allows_gaps=matcher.takes_series)

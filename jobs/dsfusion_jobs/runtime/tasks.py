@@ -14,7 +14,7 @@ U = TypeVar("U")
 
 
 def capped_threads() -> threadpool_limits:
-    """A context in which BLAS is held to the task's cores."""
+    """A context in which BLAS is held to the task's cores, or on the driver to one."""
     task = TaskContext.get()
     return threadpool_limits(limits=max(1, int(task.cpus())) if task else 1)
 
