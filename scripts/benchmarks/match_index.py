@@ -1,4 +1,4 @@
-"""Pruned search against FAISS and against the exact answer. Parts: faiss, library, job, lake, embeddings."""
+"""Pruned search against FAISS and against the exact answer. Parts: faiss, library, growing, job, lake, embeddings."""
 
 import os
 import tempfile
@@ -14,14 +14,17 @@ import pyarrow.parquet as pq
 from threadpoolctl import threadpool_limits
 
 from cluster import driver_alone_s
-from common import Measured, best_time, choose, measure_job
+from common import Measured, best_time, chars74k, choose, measure_job, mnist
 from dsfusion_core.matching.correlation import standardise
+from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.library import MemoryLibrary
 from dsfusion_core.matching.matcher import Matcher
 from dsfusion_core.matching.matches import Matches
 from dsfusion_core.matching.search.agreement import Agreement
 from dsfusion_core.matching.sources import Sources, rank_within
 from dsfusion_core.matching.tuning.fitting import fit_matcher
+from dsfusion_core.matching.tuning.growing import Growth
+from dsfusion_core.matching.tuning.origin import Origin
 from match_speed import digits
 
 # No constant was chosen on the last 2,000 digits, from which the candidates are simulated.
@@ -41,9 +44,13 @@ def _timed(work: Callable[[], object]) -> tuple[object, float]:
     return work(), time.perf_counter() - started
 
 
-def _build(images: np.ndarray, labels: np.ndarray) -> tuple[MemoryLibrary, Matcher]:
+def _library(images: np.ndarray, labels: np.ndarray) -> MemoryLibrary:
     frame, classes = np.unique(labels, return_inverse=True)
-    library = MemoryLibrary(Sources.group(images, classes, rank_within(classes), frame), frame)
+    return MemoryLibrary(Sources.group(images, classes, rank_within(classes), frame), frame)
+
+
+def _build(images: np.ndarray, labels: np.ndarray) -> tuple[MemoryLibrary, Matcher]:
+    library = _library(images, labels)
     return library, fit_matcher(library, "auto", 0)
 
 
@@ -110,6 +117,24 @@ def library_growth() -> None:
         for count in (100_000, 1_000_000):
             library, matcher = _build(*templates_of(count))
             print(f"{count:,} templates: {best_time(partial(_search, library, matcher, candidates)):.2f} s")
+
+
+def growing() -> None:
+    fonts = chars74k()
+    for images, labels in (mnist(), (fonts.reshape(-1, 28, 28), np.tile(np.arange(10), len(fonts)))):
+        whole, matcher = _build(images[:8000], labels[:8000])
+        matchers = [matcher]
+        for count in (4000, 1000):
+            first, old = _build(images[:count], labels[:count])
+            matchers.append(
+                Growth(whole, old, first.frame, Origin.of(first, old, Invariance(), seed=0)).matcher()
+            )
+        print(
+            [
+                f"{np.mean(_search(whole, own, images[8000:])[0].labels == labels[8000:]):.2%}"
+                for own in matchers
+            ]
+        )
 
 
 def _save(folder: str, images: np.ndarray, labels: np.ndarray) -> str:
@@ -211,6 +236,7 @@ if __name__ == "__main__":
         {
             "faiss": against_faiss,
             "library": library_growth,
+            "growing": growing,
             "job": job,
             "lake": lake,
             "embeddings": embeddings,

@@ -1,4 +1,4 @@
-"""combine on votes. Parts: tuning, held-out, rivals, simulated, attacks, core, spark.
+"""combine on votes. Parts: real, rivals, classifiers, simulated, attacks, core, spark.
 
 ``rivals`` and ``core`` need crowd-kit, which the dev extras leave out for its size.
 """
@@ -11,6 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.naive_bayes import GaussianNB
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
 
 from common import DATA, best_time, choose, measure_job
@@ -19,8 +23,8 @@ from dsfusion_core.belief import fuse_votes
 sys.path.append(str(Path(__file__).resolve().parents[2] / "tests"))
 from support.votes import crowd, real_votes, score, vote_shares
 
-TUNING = ("adult", "bird", "cf", "web", "zc_in", "llm_relevance_a", "lf_chemprot", "lf_questions")
-HELD_OUT = ("cf_amt", "dog", "tweets", "zc_us", "lf_youtube")
+CROWDS = ("adult", "bird", "cf", "cf_amt", "dog", "tweets", "web", "zc_in", "zc_us")
+SETS = (*CROWDS, "llm_relevance_a", "lf_chemprot", "lf_questions", "lf_youtube")
 _TRUTH_SHARE = 0.05
 _DRAWS = 5
 
@@ -30,6 +34,8 @@ def _show(rows: dict[str, dict[str, tuple]]) -> None:
         {name: pd.DataFrame(own, ["right", "error", "Brier"]).unstack() for name, own in rows.items()}, axis=1
     ).T
     table.loc["mean"] = table.mean()
+    if CROWDS[0] in rows:
+        table.loc["crowds"] = table.loc[list(CROWDS)].mean()
     print(table.round(4).to_string(), flush=True)
 
 
@@ -42,14 +48,42 @@ def _with_some_truth(votes: pd.DataFrame, truth: pd.Series) -> tuple:
     return tuple(np.mean(scores, axis=0))
 
 
-def real(names: tuple[str, ...]) -> None:
+def real() -> None:
     rows = {}
-    for name in names:
+    for name in SETS:
         votes, truth = real_votes(DATA, name)
         rows[name] = {
             "majority": score(vote_shares(votes), truth),
             "no truth": score(fuse_votes(votes).probabilities, truth),
             "5% of it": _with_some_truth(votes, truth),
+        }
+    _show(rows)
+
+
+def classifiers() -> None:
+    """Real classifiers, which no constant was chosen on: three on each view of Multiple Features, from few rows."""
+    views = {path.stem: pd.read_csv(path).to_numpy() for path in sorted(DATA.glob("tables/mfeat/*.csv"))}
+    labels = next(iter(views.values()))[:, -1].astype(int)
+    members = {"lda": LinearDiscriminantAnalysis(), "knn": KNeighborsClassifier(3), "bayes": GaussianNB()}
+    rows = {}
+    for n_each in (5, 30):
+        is_training = np.arange(len(labels)) % 200 < n_each
+        truth = pd.Series(labels[~is_training])
+        chances = {}
+        for view, table in views.items():
+            values = scale(table[:, :-1])
+            for name, member in members.items():
+                member.fit(values[is_training], labels[is_training])
+                chances[f"{view} {name}"] = member.predict_proba(values[~is_training])
+        votes = pd.DataFrame({name: own.argmax(axis=1) for name, own in chances.items()})
+        rows[f"{n_each} rows a class"] = {
+            "majority": score(
+                vote_shares(votes.melt(value_name="label", ignore_index=False).reset_index(names="item")),
+                truth,
+            ),
+            "votes": score(fuse_votes(votes).probabilities, truth),
+            "mean": score(pd.DataFrame(np.mean(list(chances.values()), axis=0)).rename(columns=str), truth),
+            "probabilities": score(fuse_votes(probabilities=chances).probabilities, truth),
         }
     _show(rows)
 
@@ -63,7 +97,7 @@ def rivals() -> None:
 
     warnings.simplefilter("ignore")
     rows = {}
-    for name in (*TUNING, *HELD_OUT):
+    for name in SETS:
         votes, truth = real_votes(DATA, name)
         methods = {"Dawid-Skene": DawidSkene(), "MACE": MACE()}
         rows[name] = {
@@ -74,7 +108,7 @@ def rivals() -> None:
 
 
 def simulated() -> None:
-    """None of these designs was used to choose a constant."""
+    """Independent sources, five draws of each design."""
     designs = [
         (5000, 10, 10, 2, False),
         (5000, 5, 5, 3, True),
@@ -176,5 +210,14 @@ def spark() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"tuning": partial(real, TUNING), "held-out": partial(real, HELD_OUT), "rivals": rivals}
-    choose(parts | {"simulated": simulated, "attacks": attacks, "core": core, "spark": spark})
+    choose(
+        {
+            "real": real,
+            "rivals": rivals,
+            "classifiers": classifiers,
+            "simulated": simulated,
+            "attacks": attacks,
+            "core": core,
+            "spark": spark,
+        }
+    )

@@ -22,7 +22,7 @@ _ASSUMED_OF_PROBABILITIES = 0.95  # such a source's probabilities are taken near
 
 # Where errors are shared. Chosen on the real sets of docs/benchmarks.md.
 _SHARPNESS = 5.0
-_LEAST_ANCHORING = 0.2
+_LEAST_ANCHORING = 0.25
 _ANCHORING = (
     0.35  # where every source votes on every item, so that a faction with one bias could capture the rounds
 )
