@@ -5,11 +5,12 @@ import numpy as np
 from dsfusion_core.belief.decisions import is_leading
 from dsfusion_core.belief.voting.copies import MOST_COMPARED
 from dsfusion_core.belief.voting.learning import HeldOut, Learned
-from dsfusion_core.foundation.errors import InputError, many
+from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_core.statistics.calibration import Reliability
 
 _FEW_SHARED = 0.1  # share of the items; chosen by hand
 _FEW_KNOWN = 30
+_MOST_ITEMS = 0.7
 
 
 def _credit(scores: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -37,7 +38,15 @@ def held_out_scores(held_out: HeldOut | None) -> dict[str, float | None] | None:
     }
 
 
-def remarks(learned: Learned, coverage: float | None) -> list[str]:
+def _strangers(learned: Learned) -> np.ndarray:
+    """Sources that vote on most items, and share no label with any other. A rule may be a label's only one, but is narrow."""
+    census = learned.census
+    is_used = census.named > 0
+    shares_a_label = (is_used & (is_used.sum(axis=0) > 1)).any(axis=1)
+    return ~shares_a_label & (census.n_votes > _MOST_ITEMS * census.n_voted) & shares_a_label.any()
+
+
+def remarks(learned: Learned, names: np.ndarray, coverage: float | None) -> list[str]:
     """Sentences on what was left out, and on what could not be learned."""
     census = learned.census
     if census.n_unknown and not census.n_known:
@@ -51,6 +60,11 @@ def remarks(learned: Learned, coverage: float | None) -> list[str]:
     if census.n_changes:
         found.append(
             f"In {many(census.n_changes, 'case')}, a source gave an item another answer too. Its answers share one vote."
+        )
+    if (strangers := _strangers(learned)).any():
+        found.append(
+            f"No other source gives the labels that {listing(names[strangers])} gives. If it is no source, leave it out. "
+            "Otherwise spell its labels as the others do."
         )
     if census.n_unknown:
         found.append(

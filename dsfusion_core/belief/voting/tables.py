@@ -159,7 +159,7 @@ def fuse_votes(
     )
 
     learned = learn(lambda measure: measure(ballots), len(inputs.sources), len(labels))
-    remarks = inputs.vocabulary.remarks + findings.remarks(learned, coverage)
+    remarks = inputs.vocabulary.remarks + findings.remarks(learned, inputs.sources, coverage)
     trusted = TrustedVotes.of(ballots, learned.trust)
     chances = trusted.probabilities
     if rule == "dempster" and not trusted.is_set.any():

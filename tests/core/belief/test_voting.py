@@ -259,6 +259,12 @@ def test_votes_that_nothing_can_check_are_not_sure(sources, words):
     assert words in remarks(fused)
 
 
+def test_a_column_of_notes_is_pointed_out():
+    votes = pd.DataFrame({"first": ["a", "b"], "second": ["a", "a"], "notes": ["checked", "checked"]})
+    assert "the labels that 'notes' gives" in remarks(fuse_votes(votes))
+    assert "No other source" not in remarks(fuse_votes(votes.drop(columns="notes")))
+
+
 def test_truth_that_does_not_fit_the_votes():
     votes = crowd(50, ACCURACIES).votes
     fused = fuse_votes(votes, truth={0: "other", 1: 1, 777: 2})
@@ -304,5 +310,5 @@ def test_real_votes_are_safe_on_every_set(data):
         gains.append(
             score(fuse_votes(votes).probabilities, truth).accuracy - score(vote_shares(votes), truth).accuracy
         )
-    assert min(gains) > -0.025
+    assert min(gains) > -0.02
     assert np.mean(gains) > 0.02

@@ -103,6 +103,7 @@ def fuse_votes(
     )
     frame = options.frame_for(frozenset(vocabulary.frame.labels))
     sources = names.sources.sort() if len(names.sources) else pa.array([""])
+    source_names = sources.to_numpy(zero_copy_only=False)
     check_size(len(sources), len(frame))
 
     n_rows = (names.n_rows * len(frame) // _MASSES_PER_ROW + census.rows.total()) * frame.words
@@ -120,7 +121,7 @@ def fuse_votes(
     ballots = on_disk(shares.map(lambda share: share.ballots))
     try:
         learned = learn(partial(_total, ballots.coalesce(n_tasks)), len(sources), len(frame))
-        remarks = vocabulary.remarks + findings.remarks(learned, voting_options.coverage)
+        remarks = vocabulary.remarks + findings.remarks(learned, source_names, voting_options.coverage)
         trust = context.broadcast(learned.trust)
         results = on_disk(
             map_capped(shares, lambda own: (voting.value.conclude(share, trust.value) for share in own))
@@ -130,7 +131,6 @@ def fuse_votes(
         ballots.unpersist()
         shares.unpersist()
 
-    source_names = sources.to_numpy(zero_copy_only=False)
     standing = learned.sources(source_names, frame.labels)
     learned_columns = context.broadcast(_as_table(standing, LEARNED))
     with_learned = fusion.sources.map(lambda own: _with_learned(own, learned_columns.value))
