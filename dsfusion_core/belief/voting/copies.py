@@ -223,10 +223,10 @@ class Pairs:
             are_close = self._are_rare(are_close, rate, level)
         return self._groups(are_close | self._are_one_rule, np.ones(len(are_close)))
 
-    def confirmed(self, suspects: Groups, confusions: np.ndarray, shares: np.ndarray) -> Groups:
-        """Those that disagree far less often than their confusions, P(answer | truth), would have them."""
-        expected = 1 - self._products((confusions * np.sqrt(shares)).reshape(len(confusions), -1))
-        expected = expected.clip(1e-9, 1)
+    def confirmed(self, suspects: Groups, confusions: list[np.ndarray], shares: np.ndarray) -> Groups:
+        """Those that disagree far less often than any of these estimates of P(answer | truth) would have them."""
+        agreements = [self._products((own * np.sqrt(shares)).reshape(len(own), -1)) for own in confusions]
+        expected = (1 - np.max(agreements, axis=0)).clip(1e-9, 1)
         disagreement = self.n_differing / self.n_shared
         copying = 1 - disagreement / expected
         level = _FALSE_GROUPS / max(int(self._are_testable.sum()), 1)

@@ -39,7 +39,7 @@ def held_out_scores(held_out: HeldOut | None) -> dict[str, float | None] | None:
 
 
 def _strangers(learned: Learned) -> np.ndarray:
-    """Sources that vote on most items, and share no label with any other. A rule may be a label's only one, but is narrow."""
+    """Sources that share no label with any other. Unlike a label's only rule, they vote on most items."""
     census = learned.census
     is_used = census.named > 0
     shares_a_label = (is_used & (is_used.sum(axis=0) > 1)).any(axis=1)

@@ -97,8 +97,11 @@ def _of_thinned(ballots: Ballots, measure: Callable[[Ballots], T], groups: np.nd
     return measure(with_one_of_each(ballots, groups))
 
 
-def _confusions_of_suspects(rounds: Rounds, suspects: Groups) -> tuple[np.ndarray, np.ndarray]:
-    """Every source's confusions and the labels' shares, when no suspect can vouch for another."""
+def _confusions_of_suspects(rounds: Rounds, suspects: Groups) -> tuple[list[np.ndarray], np.ndarray]:
+    """Every source's confusions and the labels' shares, when no suspect can vouch for another.
+
+    A suspect's own votes are then few, and its group's may be unlike it. So there is an estimate from each.
+    """
 
     def thinned_total(measure: Callable[[Ballots], T]) -> T:
         return rounds.total(partial(_of_thinned, measure=measure, groups=suspects.of_source))
@@ -107,9 +110,10 @@ def _confusions_of_suspects(rounds: Rounds, suspects: Groups) -> tuple[np.ndarra
     model = thinned.run().model
     counts = thinned.count(model, Counting(as_named=True))
     by_group = replace(counts, confusions=suspects.pooled(counts.confusions))
-    return Confusions.fit(
-        by_group, suspects.worth, model.shares, assumed_accuracy(len(model.shares))
-    ).own, model.shares
+    assumed = assumed_accuracy(len(model.shares))
+    return [
+        Confusions.fit(own, suspects.worth, model.shares, assumed).own for own in (counts, by_group)
+    ], model.shares
 
 
 def _find_dependence(total: Total, census: Census) -> tuple[Rounds, Fit, Standing]:
@@ -131,7 +135,7 @@ def _find_dependence(total: Total, census: Census) -> tuple[Rounds, Fit, Standin
     fit = rounds.run()
     standing = _standing(rounds, fit)
     if not len(suspects.copying):
-        rounds = replace(rounds, groups=pairs.confirmed(suspects, standing.confusions, fit.model.shares))
+        rounds = replace(rounds, groups=pairs.confirmed(suspects, [standing.confusions], fit.model.shares))
         if len(rounds.groups.copying):
             fit = rounds.run()
             standing = _standing(rounds, fit)
