@@ -1,6 +1,7 @@
 """The frame of some votes, and which of its labels each written answer names."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -24,8 +25,8 @@ def _plain(label: str) -> str:
 
 
 def _key(label: str) -> str:
-    """What is left of a label without its case and its spaces."""
-    return "".join(_plain(label).casefold().split())
+    """What is left of a label without its case and its spaces, with its accents in one Unicode form."""
+    return "".join(unicodedata.normalize("NFC", _plain(label)).casefold().split())
 
 
 def _labels_in(answer: str, abstentions: set[str]) -> list[str]:

@@ -9,8 +9,10 @@ import numpy as np
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.learning.shared.views import views_by_prefix
 from dsfusion_jobs.classify.options import ColumnOptions
-from dsfusion_jobs.formats.models.encoding import TableEncoding, usable_columns, view_names
-from dsfusion_jobs.formats.tables.columns import feature_columns, locate, matching
+from dsfusion_jobs.formats.models.encoding import InputColumn, TableEncoding, view_names
+from dsfusion_jobs.formats.tables.columns import locate, matching
+from dsfusion_jobs.formats.tables.roles import column_roles, role_warnings
+from dsfusion_jobs.formats.tables.spellings import plain_label
 from dsfusion_jobs.formats.tables.table import Table
 
 
@@ -43,7 +45,11 @@ def shared_column(
 
     first_table, values = copies[0]
     for table, other_values in copies[1:]:
-        differs = other_values.astype(str) != values.astype(str)
+        written = values.astype(str), other_values.astype(str)
+        differs = written[0] != written[1]
+        differs[differs] = [
+            plain_label(written[0][k]) != plain_label(written[1][k]) for k in np.flatnonzero(differs)
+        ]
         if differs.any():
             raise InputError(
                 f"{table.place(int(differs.argmax()))}: its {name} is not that of {first_table.path}. Put "
@@ -65,8 +71,8 @@ def feature_names(encodings: list[TableEncoding]) -> list[str]:
 
 
 def _matches(feature: str, pattern: str) -> bool:
-    """The feature ``site=x`` of a text column also goes by the column's name."""
-    spellings = (feature.lower(), feature.lower().partition("=")[0])
+    """The features ``site=x`` of a text column and ``code[0]`` of a vector also go by their column's name."""
+    spellings = (feature.lower(), feature.lower().partition("=")[0], feature.lower().partition("[")[0])
     return any(spelling == pattern or fnmatchcase(spelling, pattern) for spelling in spellings)
 
 
@@ -122,16 +128,11 @@ def choose_features(
     encodings = []
     for number, name in enumerate(view_names([table.path for table in tables])):
         table = tables[number]
-        taken = [k for k in (label.positions[number], group.positions[number]) if k is not None]
         wanted = _meant_for(table, tables, patterns) if patterns else None
         ignored = _meant_for(table, tables, options.ignore + options.targets)
-        positions, unprefixed = feature_columns(table.path, table.names, taken, wanted, ignored)
-
-        columns, remarks = usable_columns(table, positions)
-        if unprefixed:
-            remarks["have no VIEW__ prefix, and were left out (see --columns)"] = unprefixed
-        for remark, column_names in remarks.items():
-            warnings.append(f"These columns of {name} {remark}: {listing(column_names)}.")
+        roles = column_roles(table, label.positions[number], group.positions[number], wanted, ignored)
+        warnings += role_warnings(name, roles)
+        columns = [InputColumn(k, role.categories) for k, role in enumerate(roles) if role.role == "feature"]
         encodings.append(
             TableEncoding(name, table.names, has_headers[number], label.positions[number], columns)
         )

@@ -15,10 +15,12 @@ from dsfusion_jobs.classify.columns import (
     shared_column,
     views_by_pattern,
 )
+from dsfusion_jobs.classify.giveaways import giveaway_warnings
 from dsfusion_jobs.classify.labels import usable_labels
 from dsfusion_jobs.classify.options import ColumnOptions, LabelOptions
 from dsfusion_jobs.formats.models.encoding import TableEncoding
 from dsfusion_jobs.formats.tables.columns import labels_of
+from dsfusion_jobs.formats.tables.spellings import one_spelling
 from dsfusion_jobs.formats.tables.table import Table
 
 
@@ -73,7 +75,9 @@ def _read_origins(tables: list[Table], groups: np.ndarray | None) -> tuple[np.nd
         subjects = np.full(len(tables[0]), "") if groups is None else groups
     # Two subjects' records may have one name.
     records = subjects if records is None else np.char.add(subjects, np.char.add("/", records))
-    return subjects if groups is None else groups, records
+    subjects = subjects if groups is None else groups
+    # A subject that is 7 in one part and 7.0 in another would leak across folds.
+    return one_spelling(set(subjects.tolist())).apply(subjects), records
 
 
 def build_dataset(
@@ -110,6 +114,7 @@ def build_dataset(
     unlabelled = order[label.values[order] == ""] if label_options.uses_unlabelled else order[:0]
     if spans is not None:
         spans = spans[:, labelled]
+    warnings += giveaway_warnings(x[labelled], names, labels[labelled])
 
     return Dataset(
         x=x[labelled],

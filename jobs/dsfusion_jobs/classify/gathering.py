@@ -1,11 +1,15 @@
 """Bringing the training tables, or a sample of their rows, to the driver."""
 
+from functools import partial
+
 import numpy as np
 from pyspark import RDD
 
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.foundation.seeds import generator
+from dsfusion_jobs.classify.options import ColumnOptions
 from dsfusion_jobs.formats.tables.table import Table
+from dsfusion_jobs.formats.tables.vectors import with_vectors_spread
 from dsfusion_jobs.inputs.models import number_rows
 from dsfusion_jobs.inputs.tables import described
 from dsfusion_jobs.runtime.tasks import collect_each
@@ -30,11 +34,18 @@ def _choose_rows(n_rows: int, n_columns: int, sample: int | None, seed: int) -> 
 
 
 def gather(
-    blocks: dict[str, "RDD[Table]"], sample: int | None, seed: int, where: str | None = None
+    blocks: dict[str, "RDD[Table]"],
+    columns: ColumnOptions,
+    sample: int | None,
+    seed: int,
+    where: str | None = None,
 ) -> tuple[list[Table], np.ndarray]:
     """Each table, by its path, on the driver; and its rows' numbers. The size is checked before any row moves."""
     paths = list(blocks)
-    numbered = number_rows(list(blocks.values()), [described(path, where) for path in paths])
+    spread = partial(with_vectors_spread, kept=[columns.label, *columns.ignore])
+    numbered = number_rows(
+        [own.map(spread) for own in blocks.values()], [described(path, where) for path in paths]
+    )
     if len({table.n_rows for table in numbered}) > 1:
         sizes = ", ".join(f"{table.n_rows:,} in {path}" for path, table in zip(paths, numbered, strict=True))
         raise InputError(f"The tables are views of the same rows, but their rows differ: {sizes}.")

@@ -27,7 +27,7 @@ def run(run: Run, settings: Settings) -> None:
         blocks = {
             path: run.keep(read_spread(run, [path], (), headers[path], where=where)) for path in headers
         }
-        tables, row_numbers = gather(blocks, design.sample, settings.seed, where)
+        tables, row_numbers = gather(blocks, design.columns, design.sample, settings.seed, where)
         data = build_dataset(
             tables, list(headers.values()), row_numbers, design.columns, design.labels, warnings
         )

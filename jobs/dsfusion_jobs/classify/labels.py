@@ -7,6 +7,7 @@ import numpy as np
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.learning.naps.training import label_options
 from dsfusion_jobs.classify.options import LabelOptions
+from dsfusion_jobs.formats.tables.spellings import one_spelling
 
 _MOST_CLASSES = 200  # a column with more values is unlikely to be the label; chosen by hand
 
@@ -19,12 +20,6 @@ def _in_standard_form(labels: np.ndarray) -> np.ndarray:
 
 def _remarks(classes: list[str], rare: list[str], counts: Counter[str], options: LabelOptions) -> list[str]:
     remarks = []
-    spellings = Counter(label.casefold() for label in classes)
-    alike = [label for label in classes if spellings[label.casefold()] > 1]
-    if alike:
-        remarks.append(
-            f"These labels differ only in letter case, and count as different classes: {listing(alike)}."
-        )
     if rare:
         remarks.append(f"Left out the classes with under {options.min_class_rows} rows: {listing(rare, 20)}.")
     tiny = [label for label in classes if counts[label] < options.n_folds]
@@ -43,6 +38,9 @@ def usable_labels(
     labels: np.ndarray, column: str, options: LabelOptions, warnings: list[str]
 ) -> tuple[np.ndarray, list[str]]:
     """The labels, with empty text for those that cannot be used; and the classes. It adds to ``warnings``."""
+    spellings = one_spelling(set(labels.tolist()))
+    warnings += spellings.remarks
+    labels = spellings.apply(labels)
     if options.uses_ambiguous:
         labels = _in_standard_form(labels)
     counts = Counter(labels.tolist())

@@ -146,7 +146,7 @@ def evaluate(frame: DataFrame, seed: int = 0, **study: Any) -> tuple[DataFrame, 
     warnings: list[str] = []
     with input_errors():
         blocks = on_disk(from_frame(frame).map(lambda rows: Table("frame", rows, np.arange(len(rows)), "")))
-        tables, row_numbers = gather({"frame": blocks}, design.sample, seed)
+        tables, row_numbers = gather({"frame": blocks}, design.columns, design.sample, seed)
         blocks.unpersist()
         data = build_dataset(tables, [True], row_numbers, design.columns, design.labels, warnings)
         fits = plan_fits(data, design.models, design.split, seed, warnings)

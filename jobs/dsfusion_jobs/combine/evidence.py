@@ -1,5 +1,6 @@
 """The checks on evidence that need only one row. They are made while its line in the file is still known."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NoReturn, Self
 
@@ -11,6 +12,8 @@ from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.foundation.seeds import stable_hash
 from dsfusion_jobs.combine.schemas import TaggedBlock
 from dsfusion_jobs.formats.tables.coded import CodedText
+from dsfusion_jobs.formats.tables.sets import coded_sets
+from dsfusion_jobs.formats.tables.spellings import plain_label
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import hash_text
 
@@ -98,16 +101,23 @@ Block = Evidence | TaggedBlock
 
 
 def clean_rows(
-    table: Table, frame: Frame | None, batch: str = "", batch_column: str | None = None
+    table: Table,
+    frame: Frame | None,
+    batch: str = "",
+    batch_column: str | None = None,
+    stored: Sequence[str] = (),
 ) -> Evidence:
-    """The checked rows. With no frame, any label is allowed. A ``batch_column`` names each row's own batch."""
+    """The checked rows. With no frame, any label is allowed. A ``batch_column`` names each row's own batch.
+
+    ``stored`` holds a saved state's labels, which are never taken for lists.
+    """
     return Evidence(
         item=table.coded("item"),
         source=table.coded("source"),
         batch=table.coded(batch_column) if batch_column else CodedText.constant(batch, len(table)),
         mass=_masses(table),
         reliability=_reliabilities(table),
-        focal=_focal_sets(table, frame),
+        focal=_focal_sets(table, frame, stored),
     )
 
 
@@ -138,10 +148,10 @@ def _reliabilities(table: Table) -> np.ndarray | None:
     return None if np.isnan(reliabilities).all() else reliabilities
 
 
-def _focal_sets(table: Table, frame: Frame | None) -> CodedText:
+def _focal_sets(table: Table, frame: Frame | None, stored: Sequence[str]) -> CodedText:
     """Each set in one spelling, with its labels sorted. Each different text is looked at once."""
-    allowed = None if frame is None else set(frame.labels)
-    coded = table.coded("focal", allow_empty=True)
+    allowed = None if frame is None else set(map(plain_label, frame.labels))
+    coded = coded_sets(table, "focal", {*stored, *(frame.labels if frame else ())})
     spellings = []
     for code, focal in enumerate(coded.values.to_pylist()):
         labels = _labels(focal)
@@ -157,7 +167,7 @@ def _fault_in(focal: str, labels: set[str], allowed: set[str] | None) -> str | N
     in_braces = focal != EMPTY and focal.startswith("{") and focal.endswith("}")
     if in_braces or labels & {"", WHOLE, EMPTY}:
         return f"the focal set {focal!r} is malformed. Write a|b for a set, and * for the whole frame."
-    if allowed is not None and not labels <= allowed:
-        outsider = min(labels - allowed)
+    if allowed is not None and (outsiders := [own for own in labels if plain_label(own) not in allowed]):
+        outsider = min(outsiders)
         return f"the label {outsider!r} is not in --frame ({listing(sorted(allowed))}). Correct one of them."
     return None

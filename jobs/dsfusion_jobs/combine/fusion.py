@@ -19,6 +19,7 @@ from dsfusion_core.belief.frames import MOST_LABELS, Frame
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_jobs.combine.encoding import FocalEncoding
 from dsfusion_jobs.combine.evidence import Block, Evidence
+from dsfusion_jobs.combine.labels import settle_labels
 from dsfusion_jobs.combine.options import FusionOptions
 from dsfusion_jobs.combine.partitions import FusionPlan, PartitionResult
 from dsfusion_jobs.combine.schemas import SOURCES
@@ -46,6 +47,8 @@ class Fusion:
         The rows of each table, and the numbers of ``new_statements`` and ``repeats``.
     partition_results, sources : RDD
         The persisted blocks, which ``table`` reads.
+    remarks : tuple of str
+        What the user should know about the labels.
     """
 
     frame: Frame
@@ -53,6 +56,7 @@ class Fusion:
     counts: Counter[str]
     partition_results: "RDD[PartitionResult]"
     sources: "RDD[pa.Table]"
+    remarks: tuple[str, ...] = ()
 
     def table(self, name: str) -> "RDD[pa.Table]":
         """The blocks of ``fused``, ``decisions`` or ``sources``; or of a new ``state`` or ``ledger``."""
@@ -69,7 +73,8 @@ def fuse(blocks: "RDD[Block]", options: FusionOptions, least_partitions: int | N
     census = blocks.map(EvidenceCensus.of).fold(EvidenceCensus(), add)
     if not census.rows:
         raise InputError(f"{options.input_name} has no rows of evidence.")
-    frame = options.frame_for(census.labels)
+    blocks, labels, remarks = settle_labels(blocks, census.labels, options)
+    frame = options.frame_for(labels)
     partitions = partition_count(context, least_partitions, census.rows.total() * frame.words, PARTITION_ROWS)
     spread_items = pa.array(_items_to_spread(census, RULES[options.rule], partitions), pa.string())
     plan = FusionPlan(options, FocalEncoding(frame, options.rule), partitions, spread_items)
@@ -86,15 +91,17 @@ def fuse(blocks: "RDD[Block]", options: FusionOptions, least_partitions: int | N
         for partition, own_blocks in numbered_groups:
             yield plan.conclude(partition, own_blocks, broadcast.value)
 
-    return gathered(on_disk(map_capped(groups, conclude)), frame, census.rows)
+    return gathered(on_disk(map_capped(groups, conclude)), frame, census.rows, remarks)
 
 
-def gathered(results: "RDD[PartitionResult]", frame: Frame, rows_read: Counter[str]) -> Fusion:
+def gathered(
+    results: "RDD[PartitionResult]", frame: Frame, rows_read: Counter[str], remarks: list[str]
+) -> Fusion:
     """Compute the partitions' results, and bring each source's sums together."""
     counts = results.map(_counts).fold(Counter(), add)
     sources = on_disk(_mean_disagreements(results, counts["sources"]))
     counts["sources"] = sources.map(len).sum()
-    return Fusion(frame, rows_read, counts, results, sources)
+    return Fusion(frame, rows_read, counts, results, sources, tuple(remarks))
 
 
 @dataclass(frozen=True)

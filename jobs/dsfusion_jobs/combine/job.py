@@ -1,5 +1,6 @@
 """Fuse evidence, votes or probabilities, item by item."""
 
+from collections.abc import Sequence
 from functools import partial
 
 from pyspark import RDD
@@ -70,7 +71,10 @@ def _read(
 ) -> "tuple[RDD[Block], RDD[VoteRows] | None]":
     """The evidence, and the votes if there are any, each with the state's."""
     context = run.spark.sparkContext
-    evidence = [run.keep(_read_evidence(run, settings, frame)) if settings.evidence else context.emptyRDD()]
+    stored = state.stored_labels if state else ()
+    evidence = [
+        run.keep(_read_evidence(run, settings, frame, stored)) if settings.evidence else context.emptyRDD()
+    ]
     given = (settings.votes or (), settings.probabilities or (), settings.truth or ())
     votes = [run.keep(rows) for rows in read_vote_rows(run, *given, settings.columns(), settings.where)]
     if state:
@@ -81,7 +85,7 @@ def _read(
     return context.union(evidence), context.union(votes) if votes else None
 
 
-def _read_evidence(run: Run, settings: Settings, frame: Frame | None) -> "RDD[Block]":
+def _read_evidence(run: Run, settings: Settings, frame: Frame | None, stored: Sequence[str]) -> "RDD[Block]":
     if settings.batch and settings.state:
         _check_one_batch(run, settings)
     batch_columns = [settings.batch_column] if settings.batch_column else []
@@ -93,7 +97,9 @@ def _read_evidence(run: Run, settings: Settings, frame: Frame | None) -> "RDD[Bl
         used=[*USED_COLUMNS, *batch_columns],
     )
     return tables.map(
-        partial(clean_rows, frame=frame, batch=settings.batch, batch_column=settings.batch_column)
+        partial(
+            clean_rows, frame=frame, batch=settings.batch, batch_column=settings.batch_column, stored=stored
+        )
     )
 
 

@@ -92,6 +92,8 @@ def report(run: Run, fusion: Fusion, rule: str, voted: VotedFusion | None) -> No
     elif worst_sources and worst_sources[0]["disagreement"] > 0:
         run.headline += f" The source {worst_sources[0]['source']!r} disagrees most with the rest."
 
+    for remark in fusion.remarks:
+        run.warn(remark)
     conflicted = summary.count("total conflict")
     if conflicted:
         run.warn(

@@ -2,13 +2,12 @@
 
 import pandas as pd
 
-from dsfusion_core import InputError
 from dsfusion_jobs.compare.design import ComparisonDesign
 from dsfusion_jobs.compare.report import rows_of_leading_test, sections
 from dsfusion_jobs.compare.settings import Settings
 from dsfusion_jobs.compare.transform import compare_tables
 from dsfusion_jobs.formats.tables.reader import has_header
-from dsfusion_jobs.inputs.tables import described, read_spread
+from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 
@@ -33,11 +32,8 @@ def run(run: Run, settings: Settings) -> None:
     with run.step("test", "Testing"):
         header = has_header(run.storage, settings.table, settings.header, settings.where)
         blocks = run.keep(read_spread(run, [settings.table], (), header, where=settings.where))
-        headers = blocks.map(lambda block: block.names).take(1)
-        if not headers:
-            raise InputError(f"{described(settings.table, settings.where)} has no rows.")
         comparison = compare_tables(
-            blocks, settings.table, headers[0], settings.options(), settings.partitions
+            blocks, settings.table, settings.options(), settings.partitions, settings.where
         )
     run.warnings += comparison.warnings
     run.write_table("effects", comparison.effects)

@@ -1,8 +1,9 @@
 """Tests on Spark. The table is transposed, so that each task holds every row of a few features."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -15,13 +16,18 @@ from dsfusion_jobs.compare.design import ComparisonDesign, ComparisonOptions, ch
 from dsfusion_jobs.compare.effects import FeatureSlice, corrected_and_sorted, gather_tests, run_tests
 from dsfusion_jobs.compare.settings import ComparisonSettings
 from dsfusion_jobs.formats.tables.columns import feature_columns, labels_of, locate, numbers_or_text
+from dsfusion_jobs.formats.tables.roles import ColumnRole, identifiers_among, role_warnings
+from dsfusion_jobs.formats.tables.spellings import Spellings, one_spelling
 from dsfusion_jobs.formats.tables.table import Table
+from dsfusion_jobs.formats.tables.vectors import with_vectors_spread
+from dsfusion_jobs.inputs.tables import described
 from dsfusion_jobs.runtime.blocks import from_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
 from dsfusion_jobs.runtime.settings import checked
 from dsfusion_jobs.runtime.tasks import by_number, map_capped
 
 _TASK_CELLS = 1 << 22  # a memory bound: the values of one task are about 32 MiB
+_ROWS_SEARCHED = 1_000  # for columns that only number the rows; chosen by hand
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,8 @@ class _KeyColumns:
     names: list[str]
     label: int
     group: int | None
+    labels: Spellings = field(default_factory=lambda: Spellings({}, []))
+    subjects: Spellings = field(default_factory=lambda: Spellings({}, []))
 
     def read(self, block: Table) -> tuple[np.ndarray, np.ndarray]:
         """Each row's label and subject, as text. Without a column of subjects, they are all empty."""
@@ -50,7 +58,7 @@ class _KeyColumns:
             )
         labels = labels_of(block, self.label)
         subjects = np.full(len(block), "") if self.group is None else block.text(self.group)
-        return labels, subjects
+        return self.labels.apply(labels), self.subjects.apply(subjects)
 
     def pairs(self, block: Table) -> Iterable[tuple[str, str]]:
         """The (label, subject) of each row."""
@@ -104,18 +112,46 @@ def _column_warnings(gathered: pd.DataFrame, unprefixed: list[str]) -> list[str]
     return warnings
 
 
+def _count_rows(
+    blocks: "RDD[Table]", keys: _KeyColumns, conditions: list[str] | None
+) -> tuple[Counter[tuple[str, str]], _KeyColumns]:
+    """The rows of each (label, subject), and the keys that read each of those in one spelling."""
+    as_written = blocks.flatMap(keys.pairs).countByValue()
+    labels = one_spelling({label for label, _ in as_written}, conditions or ())
+    subjects = one_spelling({subject for _, subject in as_written})
+    counts: Counter[tuple[str, str]] = Counter()
+    for (label, subject), count in as_written.items():
+        counts[labels.standard.get(label, label), subjects.standard.get(subject, subject)] += count
+    return counts, replace(keys, labels=labels, subjects=subjects)
+
+
 def compare_tables(
-    blocks: "RDD[Table]", path: str, names: list[str], options: ComparisonOptions, partitions: int | None
+    blocks: "RDD[Table]",
+    path: str,
+    options: ComparisonOptions,
+    partitions: int | None,
+    where: str | None = None,
 ) -> Comparison:
-    """Test every feature of a table that comes as blocks of rows. ``path`` names it in messages."""
+    """Test every feature of a table that comes as blocks of rows. ``path`` and ``where`` name it in messages."""
+    blocks = blocks.filter(lambda block: len(block) > 0).map(
+        partial(with_vectors_spread, kept=[options.label, *options.ignore])
+    )
+    starts = blocks.map(lambda block: block.take(np.arange(min(len(block), _ROWS_SEARCHED)))).take(1)
+    if not starts:
+        raise InputError(f"{described(path, where)} has no rows.")
+    names = starts[0].names
     label = locate(path, names, options.label, "--label")
     group = None if options.group is None else locate(path, names, options.group, "--group")
-    keys = _KeyColumns(path, names, label, group)
     not_features = [label] if group is None else [label, group]
     features, unprefixed = feature_columns(path, names, not_features, options.columns, options.ignore)
+    identifiers = identifiers_among(starts[0], features, options.columns)
+    features = [position for position in features if position not in identifiers]
+    if not features:
+        raise InputError(f"{path} has no feature but identifiers. Name one in --columns to test it.")
 
     # 1. Count the rows of each label and subject, which settles the design.
-    design = choose_design(blocks.flatMap(keys.pairs).countByValue(), options)
+    counts, keys = _count_rows(blocks, _KeyColumns(path, names, label, group), options.conditions)
+    design = choose_design(counts, options)
 
     # 2. Deal the features out to enough tasks for the cores and for the memory, and test them there.
     n_for_cores = partitions or blocks.context.defaultParallelism
@@ -133,7 +169,8 @@ def compare_tables(
     numeric = gathered[~gathered.is_text]
     if numeric.empty:
         raise InputError(f"{path} has no numeric feature.")
-    warnings = design.warnings + _column_warnings(gathered, unprefixed)
+    warnings = keys.labels.remarks + design.warnings + _column_warnings(gathered, unprefixed)
+    warnings += role_warnings(path, [ColumnRole(names[position], "identifier") for position in identifiers])
     if group is None and any(name.lower() == "subject" for name in names):
         warnings.append(
             "Every row counts as independent, though the table has subjects. Pass --group subject, or p will be too small."
@@ -179,4 +216,4 @@ def compare_features(frame: DataFrame, **settings: object) -> pd.DataFrame:
     options = checked(ComparisonSettings, settings).options()
     blocks = from_frame(frame).map(lambda rows: Table("the frame", rows, np.arange(len(rows)), ""))
     with input_errors():
-        return compare_tables(blocks, "the frame", frame.columns, options, None).effects
+        return compare_tables(blocks, "the frame", options, None).effects

@@ -58,9 +58,8 @@ def read_catalog_table(
         frame = frame.where(where) if where else frame
     except AnalysisException as error:
         raise InputError(f"--where {where!r} does not suit {path}: {_cause(error)}.") from None
-    if used:
-        wanted = set(map(key, used))
-        frame = frame.select([f"`{name}`" for name in names if key(name) in wanted])
+    wanted = set(map(key, used or names))
+    frame = frame.select([_plain_column(frame, name).alias(name) for name in names if key(name) in wanted])
 
     _fingerprint(run, path, frame)
     blocks = from_frame(frame).filter(lambda rows: len(rows) > 0)

@@ -8,7 +8,7 @@ from pyspark import RDD
 
 from dsfusion_jobs.formats.tables.conditions import Condition
 from dsfusion_jobs.formats.tables.listing import Part, list_parts
-from dsfusion_jobs.formats.tables.pieces import Request, json_keys, read_piece
+from dsfusion_jobs.formats.tables.pieces import Request, json_keys, read_piece, remarks_on
 from dsfusion_jobs.formats.tables.reader import with_names
 from dsfusion_jobs.formats.tables.splitting import Piece, Survey, cut, shares_of, survey
 from dsfusion_jobs.formats.tables.table import Table
@@ -89,9 +89,11 @@ def _read_task(request: Request, storage: FileSystem, pieces: list[Piece]) -> It
 
 def _read_files(run: Run, paths: list[str], request: Request) -> "RDD[Table]":
     by_path: dict[str, Part] = {}  # a file that two of the paths name is read once
+    first_parts = []  # the driver opens no others
     for path in paths:
         listed = list_parts(run.storage, path, request.condition)
         run.fingerprint(path, [part.file for part in listed])
+        first_parts.append(listed[0])
         for part in listed:
             known = by_path.setdefault(part.file.path, part)
             by_path[part.file.path] = Part(part.file, known.partition | part.partition)
@@ -106,6 +108,9 @@ def _read_files(run: Run, paths: list[str], request: Request) -> "RDD[Table]":
         return read_on_executors(run.spark, tasks, len(tasks), _keys_in_task, _paths(json_pieces)).collect()
 
     request = with_names(run.storage, ", ".join(paths), pieces, request, keys_of)
+    for part in first_parts:
+        for remark in remarks_on(run.storage, by_path[part.file.path], request):
+            run.warn(f"{part.file.path}: {remark}")
     tasks = _into_tasks(pieces, task_bytes)
     return read_on_executors(run.spark, tasks, len(tasks), partial(_read_task, request), _paths(pieces))
 

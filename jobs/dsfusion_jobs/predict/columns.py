@@ -8,7 +8,10 @@ from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.formats.models.encoding import view_names
 from dsfusion_jobs.formats.models.stored import ModelDescription
 from dsfusion_jobs.formats.tables.columns import labels_of, locate
+from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.spellings import one_spelling
 from dsfusion_jobs.formats.tables.table import Table
+from dsfusion_jobs.formats.tables.vectors import with_vectors_spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,11 @@ class ModelInputs:
         return np.hstack(blocks)
 
     def truth(self, tables: list[Table]) -> np.ndarray:
-        """Each row's label, or empty text if the tables have none."""
+        """Each row's label, spelled as the model spells it; or empty text if the tables have none."""
+        labels = self._labels(tables)
+        return one_spelling(set(labels.tolist()), self.description.classes).apply(labels)
+
+    def _labels(self, tables: list[Table]) -> np.ndarray:
         for source, number in zip(self.description.sources, self.table_of_source, strict=True):
             if number is None or source.label is None:
                 continue
@@ -47,6 +54,14 @@ class ModelInputs:
             if group and table.has(group):
                 return table.text(group)
         return np.full(len(tables[0]), "")
+
+
+def with_model_vectors(table: Table, description: ModelDescription) -> Table:
+    """With a column for each entry of the vectors that the model was trained on."""
+    trained_on = {key(name) for source in description.sources for name in source.header}
+    return with_vectors_spread(
+        table, kept=[name for name in table.names if key(f"{name}[0]") not in trained_on]
+    )
 
 
 def _pair_tables(description: ModelDescription, paths: list[str]) -> list[int | None]:

@@ -1,6 +1,7 @@
 """Apply a model that classify saved, to a table of any size."""
 
 import operator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,12 @@ from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_core.learning import Committee
 from dsfusion_core.learning.shared.contract import StagedClassifier
 from dsfusion_jobs.formats.models.stored import SavedModel
+from dsfusion_jobs.formats.tables.spellings import one_spelling
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.models import NumberedTable, load_model, number_rows
 from dsfusion_jobs.inputs.tables import described, read_spread
 from dsfusion_jobs.predict.alignment import align
-from dsfusion_jobs.predict.columns import find_inputs
+from dsfusion_jobs.predict.columns import find_inputs, with_model_vectors
 from dsfusion_jobs.predict.report import conclude, sections
 from dsfusion_jobs.predict.settings import Settings
 from dsfusion_jobs.predict.transform import CARRIED, PredictionCounts, Predictor, predict_blocks
@@ -23,8 +25,11 @@ from dsfusion_jobs.runtime.run import Run
 TABLES = ("predictions",)
 
 
-def _read_tables(run: Run, paths: list[str], header: bool, where: str | None) -> list[NumberedTable]:
-    blocks = [run.keep(read_spread(run, [path], (), header, where=where)) for path in paths]
+def _read_tables(
+    run: Run, model: SavedModel, paths: list[str], header: bool, where: str | None
+) -> list[NumberedTable]:
+    spread = partial(with_model_vectors, description=model.description)
+    blocks = [run.keep(read_spread(run, [path], (), header, where=where).map(spread)) for path in paths]
     tables = number_rows(blocks, [described(path, where) for path in paths])
     if len({table.n_rows for table in tables}) > 1:
         sizes = " and ".join(f"{table.n_rows:,}" for table in tables)
@@ -45,7 +50,7 @@ def _adapt_to_baseline(run: Run, model: SavedModel, paths: list[str]) -> dict[st
         blocks = read_spread(run, [path], (), header).collect()
         if not blocks:
             raise InputError(f"--baseline {path} has no rows.")
-        tables.append(Table.join(blocks, path))
+        tables.append(with_model_vectors(Table.join(blocks, path), model.description))
 
     inputs = find_inputs(model.description, paths, [table.names for table in tables])
     x = pd.DataFrame(inputs.features(tables), columns=general.feature_names_in_)
@@ -71,7 +76,7 @@ def run(run: Run, settings: Settings) -> None:
     with run.step("read", "Reading"):
         model = load_model(run, settings.model)
         header = model.description.sources[0].has_header if settings.header is None else settings.header
-        tables = _read_tables(run, settings.table, header, settings.where)
+        tables = _read_tables(run, model, settings.table, header, settings.where)
         inputs = find_inputs(model.description, settings.table, [table.names for table in tables])
         adapted = _adapt_to_baseline(run, model, settings.baseline) if settings.baseline else {}
     if inputs.absent_views:
@@ -86,6 +91,9 @@ def run(run: Run, settings: Settings) -> None:
         run.write_spread("predictions", predictor.schema, answers.keys(), n_rows)
 
     run.results["classes"] = model.description.classes
+    truths = {truth for truth, _ in counts.by_truth_and_prediction}
+    for remark in one_spelling(truths, model.description.classes).remarks:
+        run.warn(remark)
     conclude(run, counts, n_rows)
     with run.step("report", "Drawing the report"):
         write_report(run, sections(counts))

@@ -215,7 +215,7 @@ def test_json_lines_keep_their_spelling_and_may_lack_keys(lake):
         ("a.json", '[{"x": 1}]', "line 1.*no list"),
         ("a.jsonl", '{"y": 1}', "no column 'x'"),
         ("a.jsonl", "", "is empty"),
-        ("a.txt", '{"x": 1}', "looks like JSON"),
+        ("a.txt", '[\n  {\n "x": 1}]', "line 1.*no list"),
         ("a.csv.bz2", b"BZh91AY&SY" + bytes(99), "damaged"),
         ("a.orc", b"ORC\x00\x01 cut short", "not readable ORC"),
         ("a.parquet", b"PAR1\x00\x01 cut short", "not readable Parquet"),

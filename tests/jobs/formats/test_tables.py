@@ -81,7 +81,7 @@ def test_parquet(tmp_path):
         ("k,y\na,1\n", "no column 'x'.*'k', 'y'"),
         ("Title\nk,x\na,1\n\nb,high\n", "line 5: the x 'high' is not a number"),
         ('k,x\na,"1,234"\n', "line 2.*thousands"),
-        ("k;x\na;0,5\nb;1.234\n", "line 3.*thousands"),
+        ("k;x\na;0,5\nb;1.234\nc;0.5\n", "line 3.*thousands"),
         ("k,x\na,1\nb,0,5\n", "line 3: 3 cells"),
         ("k,x\na,1\nb\n", "line 3: 1 cells"),
         ('x,k\n1,"a\n2,b\n', "line 2.*quote"),

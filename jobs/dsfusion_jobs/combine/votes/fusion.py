@@ -24,6 +24,7 @@ from dsfusion_core.belief.voting.vocabulary import Vocabulary
 from dsfusion_jobs.combine.encoding import FocalEncoding
 from dsfusion_jobs.combine.evidence import Block
 from dsfusion_jobs.combine.fusion import PARTITION_ROWS, EvidenceCensus, Fusion, gathered
+from dsfusion_jobs.combine.labels import settle_labels
 from dsfusion_jobs.combine.options import FusionOptions
 from dsfusion_jobs.combine.partitions import FusionPlan
 from dsfusion_jobs.combine.schemas import CONFUSIONS, LEARNED, REVIEW, VOTED_SOURCES
@@ -97,7 +98,8 @@ def fuse_votes(
     census = evidence.map(EvidenceCensus.of).fold(EvidenceCensus(), add)
     if not names.votes and not census.rows:
         raise InputError(f"{options.input_name} has no votes.")
-    known = {*census.labels, *options.stored_labels} if options.frame is None else options.frame.labels
+    evidence, labels, of_labels = settle_labels(evidence, census.labels, options)
+    known = {*labels, *options.stored_labels} if options.frame is None else options.frame.labels
     vocabulary = Vocabulary.of(
         names.votes, names.truths, known, options.frame is not None, voting_options.abstain
     )
@@ -126,7 +128,7 @@ def fuse_votes(
         results = on_disk(
             map_capped(shares, lambda own: (voting.value.conclude(share, trust.value) for share in own))
         )
-        fusion = gathered(results, frame, census.rows)
+        fusion = gathered(results, frame, census.rows, of_labels)
     finally:
         ballots.unpersist()
         shares.unpersist()

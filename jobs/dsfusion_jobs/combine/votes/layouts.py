@@ -24,6 +24,7 @@ from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.combine.votes.rows import VoteRows
 from dsfusion_jobs.formats.tables.coded import CodedText
 from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.sets import coded_sets
 from dsfusion_jobs.formats.tables.table import Table
 
 _MORE_ITEM_COLUMNS = ("id", "row")  # predict writes row
@@ -70,7 +71,7 @@ def _wide(table: Table, item_column: str, columns: Columns) -> VoteRows:
     if not names:
         raise _lacking(table, "label")
     item = table.coded(item_column)
-    answers = [table.coded(name, allow_empty=True) for name in names]
+    answers = [coded_sets(table, name) for name in names]
 
     # Another table that was taken for a wide one would give wrong results in silence.
     if not columns.sources:
@@ -114,9 +115,7 @@ def read_votes(table: Table, columns: Columns) -> VoteRows:
     if confidence := columns.confidence or _find(table, "confidence"):
         confidences = table.numbers(confidence)
         check_confidences(confidences, table.place)
-    return VoteRows.of(
-        VOTE, table.coded(item), table.coded(source), table.coded(label, allow_empty=True), confidences
-    )
+    return VoteRows.of(VOTE, table.coded(item), table.coded(source), coded_sets(table, label), confidences)
 
 
 def read_probabilities(table: Table, columns: Columns, own_name: str) -> VoteRows:
@@ -146,4 +145,4 @@ def read_truth(table: Table, columns: Columns) -> VoteRows:
     label = _find(table, _TRUTH_COLUMNS[0], columns.label, *_TRUTH_COLUMNS[1:])
     if label is None:
         raise _lacking(table, "label")
-    return VoteRows.of(TRUTH, item, CodedText.constant("", len(table)), table.coded(label, allow_empty=True))
+    return VoteRows.of(TRUTH, item, CodedText.constant("", len(table)), coded_sets(table, label))

@@ -9,6 +9,7 @@ from pyspark import RDD
 
 from dsfusion_jobs.combine.votes.layouts import Columns, read_probabilities, read_truth, read_votes
 from dsfusion_jobs.combine.votes.rows import VoteRows
+from dsfusion_jobs.formats.tables.packing import PACKED_ENDING
 from dsfusion_jobs.inputs.tables import partition_values, read_spread
 from dsfusion_jobs.runtime.run import Run
 
@@ -16,7 +17,7 @@ from dsfusion_jobs.runtime.run import Run
 def _source_names(paths: Sequence[str]) -> list[str]:
     """Each file's stem, with its folder where stems collide, as those of several runs of ``predict`` do."""
     files = [PurePosixPath(path) for path in paths]
-    stems = [file.name.removesuffix(".gz").rpartition(".")[0] or file.name for file in files]
+    stems = [PACKED_ENDING.sub("", file.name).rpartition(".")[0] or file.name for file in files]
     with_folders = [f"{file.parent.name}/{stem}" for file, stem in zip(files, stems, strict=True)]
     return next((names for names in (stems, with_folders) if len(set(names)) == len(paths)), list(paths))
 

@@ -8,13 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dsfusion_core.foundation.errors import InputError, listing
-from dsfusion_jobs.formats.tables.columns import numbers_or_text
 from dsfusion_jobs.formats.tables.dialect import key
-from dsfusion_jobs.formats.tables.table import MISSING, Table
+from dsfusion_jobs.formats.tables.packing import PACKED_ENDING
+from dsfusion_jobs.formats.tables.roles import NO_WORD
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.storage.paths import CATALOG_PREFIX
-
-_MOST_CATEGORIES = 20  # a column with more words is taken for free text; chosen by hand
-_NO_WORD = ["", "?"]
 
 
 class InputColumn(NamedTuple):
@@ -33,7 +31,7 @@ class InputColumn(NamedTuple):
             numbers = table.numbers(position)
             return np.where(np.isfinite(numbers), numbers, np.nan)[:, None]
         cells = table.text(position, allow_empty=True)[:, None]
-        return np.where(np.isin(cells, _NO_WORD), np.nan, cells == np.array(self.categories))
+        return np.where(np.isin(cells, NO_WORD), np.nan, cells == np.array(self.categories))
 
 
 @dataclass(frozen=True)
@@ -93,29 +91,6 @@ class TableEncoding:
         return np.hstack(blocks)
 
 
-def usable_columns(table: Table, positions: list[int]) -> tuple[list[InputColumn], dict[str, list[str]]]:
-    """The columns that can be features; and, by what was done with them, the names of all but plain numbers."""
-    usable = []
-    remarks: dict[str, list[str]] = {}
-    for position in positions:
-        values = numbers_or_text(table, position)
-        is_text = values.dtype.kind == "U"
-        distinct = np.setdiff1d(values, _NO_WORD) if is_text else np.unique(values[~np.isnan(values)])
-        only_says_missing = is_text and set(np.char.lower(distinct)) <= set(MISSING.to_pylist())
-        if len(distinct) < 2 or only_says_missing:
-            remark = "are empty or constant, and were left out"
-        elif not is_text:
-            usable.append(InputColumn(position))
-            continue
-        elif len(distinct) > _MOST_CATEGORIES:
-            remark = f"hold over {_MOST_CATEGORIES} different words, and were left out"
-        else:
-            usable.append(InputColumn(position, distinct.tolist()))
-            remark = "hold text, and became one column for each word"
-        remarks.setdefault(remark, []).append(table.names[position])
-    return usable, remarks
-
-
 def view_names(paths: list[str]) -> list[str]:
     """Each table's stem, or its folder's name where stems collide, or else its number."""
     # The catalog's table:DB.NAME goes by its name, as if it were the file DB/NAME.
@@ -126,7 +101,7 @@ def view_names(paths: list[str]) -> list[str]:
     # A glob goes by the folder that it starts from.
     paths = [re.sub(r"/[^/]*\*.*", "", path) if "*" in path else path for path in paths]
     for depth in (-1, -2):
-        parts = [f"/{path}".removesuffix(".gz").split("/")[depth] for path in paths]
+        parts = [PACKED_ENDING.sub("", f"/{path}").split("/")[depth] for path in paths]
         names = [posixpath.splitext(part)[0].replace("__", "_") for part in parts]
         if len(set(names)) == len(names):
             return names

@@ -121,4 +121,5 @@ def read_columnar(
     batches = _parquet_batches if kind == "Parquet" else _orc_batches
     with opened(storage, path, kind) as stream:
         for rows_before, rows in batches(stream, share, choose):
-            yield Table(path, rows, np.arange(rows_before + 1, rows_before + 1 + len(rows)), "row")
+            places = np.arange(rows_before + 1, rows_before + 1 + len(rows))
+            yield Table(path, rows, places, "row", format=kind)

@@ -9,10 +9,9 @@ import pyarrow.compute as pc
 
 from dsfusion_core.foundation.errors import InputError, suggestion
 from dsfusion_jobs.formats.tables.dialect import key
-from dsfusion_jobs.formats.tables.table import MISSING, Table
+from dsfusion_jobs.formats.tables.numerals import LIKE_A_NUMBER, MISSING
+from dsfusion_jobs.formats.tables.table import Table
 
-# Loosely a number, with any decimal mark, separator of thousands or minus sign.
-_LIKE_A_NUMBER = r"^[+\-\x{2212}]?[\d.,]+([eE][+-]?\d+)?$"
 # What the features job writes beside its features, and the index that pandas saves.
 NEVER_FEATURES = (
     "subject",
@@ -53,10 +52,12 @@ def locate(path: str, names: Sequence[str], wanted: str, flag: str) -> int:
 
 
 def matching(path: str, names: Sequence[str], patterns: Iterable[str], flag: str) -> list[int]:
-    """Columns by name, by position, or by a pattern with ``*``."""
+    """Columns by name, by position, or by a pattern with ``*``. A vector's name stands for all its entries."""
     found = []
     for pattern in patterns:
-        alike = []
+        alike = [
+            k for k, name in enumerate(names) if name.endswith("]") and name.rpartition("[")[0] == pattern
+        ]
         if "*" in pattern:
             alike = [k for k, name in enumerate(names) if fnmatchcase(name.lower(), pattern.lower())]
         found += alike or [locate(path, names, pattern, flag)]
@@ -105,7 +106,7 @@ def feature_columns(
 def _mostly_numbers(cells: pa.Array) -> bool:
     """Whether more than half of the cells that are not missing look like numbers."""
     given = cells.filter(pc.invert(pc.is_in(pc.utf8_lower(cells), MISSING)))
-    numbers = given.filter(pc.match_substring_regex(given, _LIKE_A_NUMBER))
+    numbers = given.filter(pc.match_substring_regex(given, LIKE_A_NUMBER))
     return 2 * len(numbers) > len(given)
 
 
@@ -122,6 +123,6 @@ def numbers_or_text(table: Table, column: int) -> np.ndarray:
 
 
 def labels_of(table: Table, column: int) -> np.ndarray:
-    """As text, empty where there is none. ``NA`` is a label like any other; ``?`` is not."""
+    """As text, empty where there is none. ``NA`` is a label like any other; ``?`` and Hive's null are not."""
     labels = table.text(column, allow_empty=True)
-    return np.where(labels == "?", "", labels)
+    return np.where(np.isin(labels, ["?", "\\N"]), "", labels)

@@ -51,4 +51,4 @@ def parse_json_lines(text: str, path: str, first_line: int) -> Table:
         data = pa.table({name: _as_text([row.get(name) for row in rows]) for name in names})
     except UnicodeError as error:
         raise InputError(f"{path} holds an escape that is no character ({error}). Write it again.") from None
-    return Table(path, data, np.array(lines, np.int64))
+    return Table(path, data, np.array(lines, np.int64), format="JSON Lines")

@@ -11,6 +11,8 @@ import pyarrow.csv as arrow_csv
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.tables.dialect import Dialect
+from dsfusion_jobs.formats.tables.numerals import decimal_marks
+from dsfusion_jobs.formats.tables.quoting import MISSING_MARK, with_bare_na_marked, with_standard_quotes
 from dsfusion_jobs.formats.tables.table import Table
 
 # No row may be longer than Arrow's block. Chosen by hand.
@@ -87,6 +89,10 @@ def parse(text: str, dialect: Dialect, path: str, first_line: int) -> Table:
     text = text.rstrip(_DOS_END_OF_FILE)
     if not text.endswith("\n"):
         text += "\n"
+    text = with_standard_quotes(text, dialect.delimiter)
+    has_bare_na = dialect.bare_na_is_missing and "NA" in text
+    if has_bare_na:
+        text = with_bare_na_marked(text, dialect.delimiter)
     columns = _parse_regular(text, dialect)
     if columns is None:
         columns, lines = _parse_any(text, dialect, path, first_line)
@@ -94,9 +100,16 @@ def parse(text: str, dialect: Dialect, path: str, first_line: int) -> Table:
         lines = first_line + np.arange(len(columns[0]))
     columns = [pc.utf8_trim_whitespace(column) for column in columns]
 
+    filled = _filled_rows(columns, len(lines))
+    if has_bare_na:
+        columns = [pc.replace_substring(column, MISSING_MARK, "") for column in columns]
+
     named = [position for position, name in enumerate(dialect.names) if name]
     data = pa.table([columns[k] for k in named], names=[dialect.names[k] for k in named])
-    filled = _filled_rows(columns, len(lines))
     if not filled.all():
         data = data.filter(filled)
-    return Table(path, data, lines[filled], "line", dialect.delimiter)
+    # With no comma in any cell, a point is the decimal mark, and the cells need not be searched.
+    may_have_commas = '"' in text if dialect.delimiter == "," else "," in text
+    with_commas = may_have_commas and any(pc.any(pc.match_substring(cells, ",")).as_py() for cells in columns)
+    marks = decimal_marks(columns) if with_commas else frozenset()
+    return Table(path, data, lines[filled], "line", dialect.delimiter, decimal_marks=marks)

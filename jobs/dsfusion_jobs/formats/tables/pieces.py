@@ -1,6 +1,7 @@
 """Reading a piece of a table's file, in any format, as blocks of rows."""
 
 import io
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,18 +13,21 @@ import pyarrow as pa
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.tables.columnar import columnar_format, read_columnar, read_schema
 from dsfusion_jobs.formats.tables.conditions import Condition
-from dsfusion_jobs.formats.tables.dialect import Dialect, check_required, key, sniff
+from dsfusion_jobs.formats.tables.dialect import DELIMITERS, Dialect, check_required, key, sniff
 from dsfusion_jobs.formats.tables.json_lines import is_json_lines, parse_json_lines
 from dsfusion_jobs.formats.tables.listing import Part
+from dsfusion_jobs.formats.tables.packing import WORKBOOK
 from dsfusion_jobs.formats.tables.parsing import parse
 from dsfusion_jobs.formats.tables.splitting import Piece
 from dsfusion_jobs.formats.tables.table import Table
-from dsfusion_jobs.formats.tables.text import open_head, open_whole, read_head, read_whole_lines
+from dsfusion_jobs.formats.tables.text import Head, open_head, open_whole, read_head, read_whole_lines
 from dsfusion_jobs.storage.files import FileSystem
 
 # Bounds on the memory of a block. Both chosen by hand.
 _BLOCK_CHARACTERS = 4 << 20
 _LONGEST_QUOTE_LINES = 1_000
+
+_JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Request:
         block of JSON Lines gets those that it lacks.
     has_parts : bool
         Whether the table has several files, so that an empty one is no fault.
+    all_are_json : bool
+        Whether the files are JSON Lines, whatever their endings.
     """
 
     required: tuple[str, ...] = ()
@@ -53,6 +59,11 @@ class Request:
     used: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
     has_parts: bool = False
+    all_are_json: bool = False
+
+    def is_json(self, part: Part) -> bool:
+        """Whether the part is read as JSON Lines."""
+        return self.all_are_json or is_json_lines(part.file.path)
 
     def required_in(self, part: Part) -> list[str]:
         """The required columns that the part's folders do not give."""
@@ -109,34 +120,60 @@ def _read_rows(text: TextIO) -> str:
     return "".join(lines)
 
 
-def _dialect(storage: FileSystem, part: Part, request: Request) -> Dialect | None:
+def holds_json(storage: FileSystem, path: str) -> bool:
+    """Whether a text file is JSON, by its ending or its start."""
+    return is_json_lines(path) or _JSON_START.match(read_head(storage, path)) is not None
+
+
+def _dialect(head: Head, part: Part, request: Request) -> Dialect | None:
     """That of a delimited file. None if it is an empty part."""
     path = part.file.path
-    head = open_head(storage, path, request.required_in(part)).text
-    if request.has_parts and not head.strip():
+    if request.has_parts and not head.text.strip():
         return None
-    if head.lstrip().startswith(('{"', '[{"')):
-        raise InputError(
-            f"{path} looks like JSON. If it has one object on each line, end its name in .jsonl."
-        )
-    return sniff(head, path, request.required_in(part), request.header)
+    if _JSON_START.match(head.text):
+        raise InputError(f"{path} looks like JSON, unlike the table's first part. End its name in .jsonl.")
+    dialect = sniff(head.text, path, request.required_in(part), request.header)
+    return replace(dialect, remarks=head.remarks + dialect.remarks)
+
+
+def _format_of(head: Head, dialect: Dialect) -> str:
+    if head.packing == WORKBOOK:
+        return WORKBOOK
+    text = f"text with {DELIMITERS[dialect.delimiter]} between cells" if dialect.names[1:] else "text"
+    return f"{text}, packed by {head.packing}" if head.packing else text
 
 
 def _delimited_blocks(storage: FileSystem, piece: Piece, request: Request) -> Iterator[Table]:
     path = piece.part.file.path
-    dialect = _dialect(storage, piece.part, request)
+    required = request.required_in(piece.part)
+    head = open_head(storage, path, required)
+    dialect = _dialect(head, piece.part, request)
     if dialect is None:
         return
-    with _open_piece(storage, piece, request.required_in(piece.part)) as text:
+    with _open_piece(storage, piece, required) as text:
         line = piece.lines.first_line if piece.lines else 1
         while line <= dialect.lines_before_data and text.readline():
             line += 1
+        marks: frozenset[str] = frozenset()
         rows = _read_rows(text)
-        yield parse(rows, dialect, path, line)  # even if there are none, so that the columns are known
-        line += rows.count("\n")
-        while rows := _read_rows(text):
-            yield parse(rows, dialect, path, line)
+        while True:  # the first block comes even if it has no rows, so that the columns are known
+            block = parse(rows, dialect, path, line)
+            marks |= block.decimal_marks
+            yield replace(
+                block, decimal_marks=marks, format=_format_of(head, dialect), remarks=dialect.remarks
+            )
             line += rows.count("\n")
+            if not (rows := _read_rows(text)):
+                return
+
+
+def remarks_on(storage: FileSystem, part: Part, request: Request) -> tuple[str, ...]:
+    """What is passed over in reading a file, as its first lines show."""
+    path = part.file.path
+    if request.is_json(part) or columnar_format(storage, path):
+        return ()
+    dialect = _dialect(open_head(storage, path, request.required_in(part)), part, request)
+    return dialect.remarks if dialect else ()
 
 
 def _json_blocks(storage: FileSystem, piece: Piece) -> Iterator[Table]:
@@ -155,11 +192,12 @@ def json_keys(storage: FileSystem, piece: Piece) -> list[str]:
 def header_of(storage: FileSystem, part: Part, request: Request) -> list[str]:
     """A file's own columns, from its first lines or its footer. An empty part has none."""
     path = part.file.path
-    if is_json_lines(path):
-        return parse_json_lines(read_head(storage, path), path, 1).names
     if kind := columnar_format(storage, path):
         return read_schema(storage, path, kind).names
-    dialect = _dialect(storage, part, request)
+    head = open_head(storage, path, request.required_in(part))
+    if is_json_lines(path) or _JSON_START.match(head.text):
+        return parse_json_lines(head.text, path, 1).names
+    dialect = _dialect(head, part, request)
     return [name for name in dialect.names if name] if dialect else []
 
 
@@ -185,7 +223,7 @@ def _in_line_with(table: Table, names: tuple[str, ...]) -> Table:
 def read_piece(storage: FileSystem, piece: Piece, request: Request) -> Iterator[Table]:
     """The piece's rows that meet the condition, with the columns of its folders. A block may be empty."""
     path = piece.part.file.path
-    is_json = is_json_lines(path)
+    is_json = request.is_json(piece.part)
     if is_json:
         blocks = _json_blocks(storage, piece)
     elif kind := columnar_format(storage, path):

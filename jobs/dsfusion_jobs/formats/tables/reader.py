@@ -1,8 +1,9 @@
 """The one reader of tables that fit in memory, and the questions that a table's first lines answer."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Literal
 
 from dsfusion_core import InputError
@@ -11,10 +12,11 @@ from dsfusion_jobs.formats.tables.conditions import Condition
 from dsfusion_jobs.formats.tables.dialect import check_required, key, sniff
 from dsfusion_jobs.formats.tables.json_lines import is_json_lines
 from dsfusion_jobs.formats.tables.listing import Part, list_parts
+from dsfusion_jobs.formats.tables.numerals import MISSING, NUMBER_PATTERN
 from dsfusion_jobs.formats.tables.packing import unpacked
-from dsfusion_jobs.formats.tables.pieces import Request, header_of, json_keys, read_piece
+from dsfusion_jobs.formats.tables.pieces import Request, header_of, holds_json, json_keys, read_piece
 from dsfusion_jobs.formats.tables.splitting import Piece
-from dsfusion_jobs.formats.tables.table import MISSING, NUMBER_PATTERN, Table
+from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.formats.tables.text import open_text, read_head, read_whole_lines
 from dsfusion_jobs.storage.files import File, FileSystem
 from dsfusion_jobs.storage.paths import CATALOG_PREFIX
@@ -25,6 +27,7 @@ __all__ = [
     "has_header",
     "is_table_folder",
     "open_text",
+    "read_start",
     "read_table",
     "read_whole_lines",
     "table_files",
@@ -103,7 +106,7 @@ def has_header(storage: FileSystem, path: str, given: bool | None, where: str | 
         return True
     part, names = _first_header(storage, _parts(storage, path, where), Request())
     first = part.file.path
-    is_delimited = names and not is_json_lines(first) and not columnar_format(storage, first)
+    is_delimited = names and not columnar_format(storage, first) and not holds_json(storage, first)
     if is_delimited and first_row_kind(storage, first) != "names":
         raise InputError(
             f"{path} starts with a row of numbers, which may be a header or data. Pass --header or --no-header."
@@ -124,13 +127,17 @@ def with_names(
     """
     parts = list({piece.part.file.path: piece.part for piece in pieces}.values())
     request = replace(request, has_parts=len(parts) > 1)
-    json_pieces = [piece for piece in pieces if is_json_lines(piece.part.file.path)]
+    # Opening every part would take the driver long, so the first one speaks for those with no telling ending.
+    first = next((part.file.path for part in parts if part.file.size > 0), None)
+    if first and not is_json_lines(first) and not columnar_format(storage, first):
+        request = replace(request, all_are_json=holds_json(storage, first))
+    json_pieces = [piece for piece in pieces if request.is_json(piece.part)]
     if request.used and not (json_pieces and request.condition):  # the caller finds its columns by name
         return replace(request, names=request.used if json_pieces else ())
     if not json_pieces and not request.has_parts:
         return request
 
-    others = [part for part in parts if not is_json_lines(part.file.path)]
+    others = [part for part in parts if not request.is_json(part)]
     names = _first_header(storage, others, request)[1] if others else []
     if json_pieces:
         spellings: dict[str, str] = {}
@@ -152,9 +159,25 @@ def read_table(
 ) -> Table:
     """A whole table, in memory. With no header, its columns are called 1, 2, 3 and so on."""
     request = Request(tuple(required), header, Condition(where) if where else None)
-    pieces = [Piece(part) for part in list_parts(storage, path, request.condition)]
+    blocks = list(_blocks(storage, path, list_parts(storage, path, request.condition), request))
+    return _joined(blocks, path)
+
+
+def read_start(storage: FileSystem, path: str, header: bool = True) -> Table:
+    """The first block of a table's rows, which is all of a small file."""
+    request = Request(header=header)
+    first, _ = _first_header(storage, list_parts(storage, path), request)
+    return _joined(list(islice(_blocks(storage, path, [first], request), 1)), path)
+
+
+def _blocks(storage: FileSystem, path: str, parts: list[Part], request: Request) -> Iterator[Table]:
+    pieces = [Piece(part) for part in parts]
     request = with_names(storage, path, pieces, request, lambda own: (json_keys(storage, one) for one in own))
-    blocks = [block for piece in pieces for block in read_piece(storage, piece, request)]
+    for piece in pieces:
+        yield from read_piece(storage, piece, request)
+
+
+def _joined(blocks: list[Table], path: str) -> Table:
     if not blocks:
         raise InputError(f"{path} is empty. It should hold a table.")
     return Table.join([block for block in blocks if len(block)] or blocks[:1], path)

@@ -1,8 +1,9 @@
 """A table in memory, whose cells are read as text or as numbers, with errors that name the line."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NoReturn, Self
 
 import numpy as np
 import pyarrow as pa
@@ -11,13 +12,9 @@ import pyarrow.compute as pc
 from dsfusion_core.foundation.errors import InputError, suggestion
 from dsfusion_jobs.formats.tables.coded import CodedText
 from dsfusion_jobs.formats.tables.dialect import key
+from dsfusion_jobs.formats.tables.numerals import MISSING, read_numerals
 
-# The spellings of a missing number, in lower case.
-MISSING = pa.array(["", "?", "na", "n/a", "#n/a", "nan", "null", "none"])
-NUMBER_PATTERN = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
-# 1,234 and 1.234: either may be a decimal, or a number in thousands.
-_THOUSANDS_BY_COMMA = r"^[+-]?[1-9]\d{0,2},\d{3}$"
-_THOUSANDS_BY_POINT = r"^[+-]?[1-9]\d{0,2}\.\d{3}$"
+__all__ = ["MISSING", "Table"]
 
 
 def _first_true(mask: pa.Array) -> int | None:
@@ -44,6 +41,12 @@ class Table:
         That of the text file. A semicolon suggests that commas are decimal marks.
     origins : ndarray of shape (n_rows,), optional
         Where the rows came from several files, each one's file and unit, as in ``scores.csv, line``.
+    decimal_marks : frozenset of str
+        Those that its numbers show beyond doubt, if any cell has a comma. They settle what 1.234 means.
+    format : str
+        What kind of file it came from, in words.
+    remarks : tuple of str
+        Sentences on what was passed over or guessed in reading it.
     """
 
     path: str
@@ -52,6 +55,9 @@ class Table:
     unit: str = "line"
     delimiter: str = ","
     origins: np.ndarray | None = None
+    decimal_marks: frozenset[str] = frozenset()
+    format: str = ""
+    remarks: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.places)
@@ -84,7 +90,13 @@ class Table:
         if any(part.path != path or part.origins is not None for part in parts):
             origins = np.concatenate([part._origins() for part in parts])
         places = np.concatenate([part.places for part in parts])
-        return replace(first, path=path, data=data, places=places, origins=origins)
+        marks = frozenset().union(*(part.decimal_marks for part in parts))
+        if marks and any(part.delimiter != first.delimiter for part in parts):
+            marks = frozenset(".,")  # files of several dialects tell nothing about each other
+        remarks = tuple(dict.fromkeys(remark for part in parts for remark in part.remarks))
+        return replace(
+            first, path=path, data=data, places=places, origins=origins, decimal_marks=marks, remarks=remarks
+        )
 
     def _origins(self) -> np.ndarray:
         if self.origins is not None:
@@ -114,7 +126,14 @@ class Table:
         found = self._stored(name)
         return found.dictionary_decode() if pa.types.is_dictionary(found.type) else found
 
+    def type_of(self, name: str | int) -> pa.DataType:
+        """The type in which a column is stored."""
+        return self.data.field(self._position(name)).type
+
     def _stored(self, name: str | int) -> pa.Array:
+        return self.data.column(self._position(name)).combine_chunks()
+
+    def _position(self, name: str | int) -> int:
         matches = [name] if isinstance(name, int) else self._positions.get(key(name), [])
         if not matches:
             raise InputError(f"{self.path} has no column {name!r}. {suggestion(str(name), self.names)}")
@@ -122,7 +141,7 @@ class Table:
             raise InputError(
                 f"{self.path} has {len(matches)} columns called {name!r}. Rename or remove all but one."
             )
-        return self.data.column(matches[0]).combine_chunks()
+        return matches[0]
 
     def strings(self, name: str | int, allow_empty: bool = False) -> pa.Array:
         """The cells as text, trimmed: ``NA`` and ``007`` stay as they are."""
@@ -164,38 +183,16 @@ class Table:
         return np.array(self.strings(name, allow_empty).to_pylist(), dtype=str)
 
     def numbers(self, name: str | int) -> np.ndarray:
-        """The cells as float64, and NaN where missing. Decimal commas are read unless they are ambiguous."""
+        """The cells as float64, and NaN where missing. They may be written as ``read_numerals`` allows."""
         column = self.column(name)
         if pa.types.is_primitive(column.type) and not pa.types.is_temporal(column.type):
             return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        try:
-            return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        except pa.ArrowException:
-            return self._spelled_numbers(name)
+        if "," not in self.decimal_marks:  # else 1.234 may be a number in thousands
+            with suppress(pa.ArrowException):
+                return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        given = self.strings(name, allow_empty=True)
 
-    def _spelled_numbers(self, column: str | int) -> np.ndarray:
-        """The slow way of ``numbers``, for decimal commas, typographic minus signs and words such as NA."""
-        given = self.strings(column, allow_empty=True)
-        name = self._name_of(column)
-        cells = pc.replace_substring(pc.utf8_lower(given), "\u2212", "-")
+        def refuse(row: int, fault: str) -> NoReturn:
+            raise InputError(f"{self.place(row)}: the {self._name_of(name)} {given[row].as_py()!r} {fault}")
 
-        # Refuse a cell that could be read in two ways.
-        has_comma = pc.match_substring(cells, ",")
-        like_thousands = pc.match_substring_regex(cells, _THOUSANDS_BY_COMMA)
-        if self.delimiter != ";" and pc.all(pc.equal(has_comma, like_thousands)).as_py():
-            doubtful = like_thousands  # no cell shows that the comma is a decimal mark
-        else:  # where commas are decimal marks, a point may separate thousands
-            doubtful = pc.and_(pc.match_substring_regex(cells, _THOUSANDS_BY_POINT), pc.any(has_comma))
-        if (row := _first_true(doubtful)) is not None:
-            raise InputError(
-                f"{self.place(row)}: the {name} {given[row].as_py()!r} could be a decimal or a number in "
-                "thousands. Write numbers with one decimal mark and no separator of thousands."
-            )
-
-        # Every other cell must be missing, or a number once its comma is a point.
-        cells = pc.if_else(pc.is_in(cells, MISSING), None, pc.replace_substring(cells, ",", "."))
-        if (row := _first_true(pc.invert(pc.match_substring_regex(cells, NUMBER_PATTERN)))) is not None:
-            raise InputError(
-                f"{self.place(row)}: the {name} {given[row].as_py()!r} is not a number. Write it as 1234.5 or 0.25."
-            )
-        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return read_numerals(given, self.decimal_marks, self.delimiter, refuse)
