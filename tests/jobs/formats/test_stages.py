@@ -105,6 +105,14 @@ LAYOUTS = {
     "letters and numbers": list(NIGHT),
     "one row": [",".join(NAMES)],
     "from pandas": ["0", *NAMES],
+    "from MNE-Python": [
+        f"# orig_time : {clock(-2, '%Y-%m-%d %H:%M:%S')}",
+        "# onset, duration, description",
+        *(f"{30 * k + 60},30.0,{NAMES[k]}" for k in EVERY),
+    ],
+    "a stated epoch": ["Epoch length: 15", "epoch,stage", *(f"{k},{NAMES[k // 2]}" for k in range(64))],
+    "durations of epochs": ["stage,duration", *(f"{NAMES[k // 2]},15" for k in range(64))],
+    "no header, epochs and times": [f"{k + 1}\t{clock(k)}\t{NAMES[k]}" for k in EVERY],
     "a heading": ["Scorer A", "Hypnogram", *NAMES],
     "epochs from 1": ["Epoch #;Sleep Stage", *(f"{k + 1};{NAMES[k]}" for k in EVERY)],
     "epochs at changes": ["epoch,stage", *(f"{k},{NAMES[k]}" for k in CHANGES)],
@@ -147,9 +155,13 @@ def test_layouts(tmp_path, layout):
     assert by_epoch(labels(written(tmp_path, LAYOUTS[layout]))) == TRUTH
 
 
-def test_stages_in_parquet(tmp_path):
+def test_stages_in_other_containers(tmp_path):
     pd.DataFrame({"start_s": 30 * np.arange(32), "stage": NAMES}).to_parquet(tmp_path / "s.parquet")
-    assert by_epoch(labels(tmp_path / "s.parquet")) == TRUTH
+    pd.DataFrame({"Epoch": np.arange(1, 33), "Stage": NAMES}).to_excel(tmp_path / "s.xlsx", index=False)
+    pd.DataFrame({"stage": NAMES}).to_csv(tmp_path / "s.csv.gz", index=False)
+    (tmp_path / "s.xml").write_text("".join(LAYOUTS["nsrr"]), "utf-16")
+    for path in tmp_path.iterdir():
+        assert by_epoch(labels(path)) == TRUTH
 
 
 @pytest.mark.parametrize("late", [4, 21])  # before midnight, and after it
@@ -165,6 +177,14 @@ def test_stages_that_start_later(tmp_path, form, late):
         pattern = "%H:%M:%S" if form == "clock" else "%m/%d/%y %H:%M:%S"
         path = written(tmp_path, ["time,stage", *(f"{clock(late + k, pattern)},{NAMES[k]}" for k in EVERY)])
     assert by_epoch(labels(path, epochs=32 + late), 32 + late) == [None] * late + TRUTH
+
+
+def test_a_hypnogram_whose_first_record_starts_after_its_header(tmp_path):
+    path = scoring(tmp_path / "s.edf", [(120, 60, "Sleep stage W")])
+    content = path.read_bytes()
+    record = b"+120\x14\x14\0+120\x1560\x14W\x14".ljust(len(content) - 512, b"\0")
+    path.write_bytes(content[:512] + record)
+    assert labels(path).intervals == [(120, 180, "wake")]
 
 
 def test_marks_of_every_epoch_do_not_fill_a_gap(tmp_path):

@@ -2,7 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from dsfusion_jobs.formats.recordings.recording import Interval
+from dsfusion_core import InputError
+from dsfusion_jobs.formats.recordings.labels.stages import USUAL_EPOCH_S
+from dsfusion_jobs.formats.recordings.recording import Interval, Recording
+
+EPOCHS_TO_SPARE = 2  # stages and their recording may differ in length by this many; chosen by hand
+_OTHER_EPOCHS_S = (1, 2, 4, 5, 10, 15, 20)  # shorter ones that scorers use
 
 
 @dataclass(eq=False)
@@ -21,6 +26,8 @@ class Labels:
         Whether the layout holds nothing but sleep stages, so that any other label is an unknown stage.
     in_stage_column : bool
         Whether they are from a column called stage, which may also be the stage of an experiment.
+    is_counted, is_placed_by_clock : bool
+        Whether they were placed by counting epochs, or by their own times of day.
     """
 
     intervals: list[Interval]
@@ -28,6 +35,8 @@ class Labels:
     notes: list[str] = field(default_factory=list)
     are_stages: bool = False
     in_stage_column: bool = False
+    is_counted: bool = False
+    is_placed_by_clock: bool = False
 
     def shift(self, offset_s: float) -> None:
         """Move labels that count from a start of their own, which is that long after the recording's."""
@@ -42,6 +51,18 @@ class Labels:
     def end_s(self) -> float:
         """When the last interval ends."""
         return max((end_s for _, end_s, _ in self.intervals), default=0.0)
+
+
+def check_epoch_length(n_epochs: int, recording: Recording) -> None:
+    """Refuse epochs of no stated length that outlast the recording at 30 s, and just fill it at another length."""
+    if (n_epochs - EPOCHS_TO_SPARE) * USUAL_EPOCH_S <= recording.duration_s:
+        return
+    for epoch_s in _OTHER_EPOCHS_S:
+        if abs(n_epochs * epoch_s - recording.duration_s) <= epoch_s:
+            raise InputError(
+                f"its {n_epochs:,} stages outlast it at {USUAL_EPOCH_S:g} s each, and just fill it at {epoch_s} s. "
+                "Give their length with --stage-seconds."
+            )
 
 
 def one_each_epoch(labels: list[str], epoch_s: float) -> list[Interval]:

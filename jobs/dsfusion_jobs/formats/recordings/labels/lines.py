@@ -1,15 +1,15 @@
 """Stages in text with no header row: one for each epoch, or each after its time."""
 
 import re
-from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from dsfusion_core.foundation.errors import InputError, many
 from dsfusion_jobs.formats.recordings.entry import Entry
-from dsfusion_jobs.formats.recordings.labels.clocks import CLOCK, clock_times
-from dsfusion_jobs.formats.recordings.labels.labelled import Labels, one_each_epoch
+from dsfusion_jobs.formats.recordings.labels.clocks import CLOCK
+from dsfusion_jobs.formats.recordings.labels.headings import align_by_heading, with_stated_epoch
+from dsfusion_jobs.formats.recordings.labels.labelled import Labels, check_epoch_length, one_each_epoch
 from dsfusion_jobs.formats.recordings.labels.stages import (
     UNKNOWN_STAGE,
     USUAL_EPOCH_S,
@@ -23,26 +23,12 @@ from dsfusion_jobs.formats.tables.table import Table
 
 _SEPARATOR = r"(?:\s*[,;\t]\s*| +)"
 _DECIMAL = r"\d+(?:\.\d+)?"
-# A time or a number, perhaps a second number, and a label.
+# A time (perhaps after its epoch) or a number, perhaps a second number, and a label.
 _TIMED_LINE = re.compile(
-    rf"(?P<start>{CLOCK.pattern}|{_DECIMAL}){_SEPARATOR}(?:(?P<until>{_DECIMAL}){_SEPARATOR})?(?P<label>[^,;\t]+)",
+    rf"(?:\d+[,;\t](?=\d+:))?(?P<start>{CLOCK.pattern}|{_DECIMAL}){_SEPARATOR}(?:(?P<until>{_DECIMAL}){_SEPARATOR})?(?P<label>[^,;\t]+)",
     re.IGNORECASE,
 )
-_STATES_START = re.compile(r"start|begin|first epoch|lights[ _-]?o(ff|ut)", re.IGNORECASE)
-_STATES_EPOCH = re.compile(
-    rf"(?:epoch|rate)[a-z _()\[\]]*[:=]?\s*({_DECIMAL})\s*(?:s|sec|seconds)?$", re.IGNORECASE
-)
 _LONGEST_CODE = 3  # as in NaN; a longer word at the top, which never comes again, is a heading
-_OTHER_EPOCHS_S = (1, 2, 4, 5, 10, 15, 20)  # shorter ones that scorers use
-
-
-@dataclass
-class _Heading:
-    """What the lines above the stages state."""
-
-    n_lines: int = 0
-    epoch_s: float | None = None
-    starts: list[re.Match[str]] = field(default_factory=list)
 
 
 def _is_code(text: str, staging: Staging) -> bool:
@@ -56,20 +42,15 @@ def _is_default_header(line: str, lines: list[str]) -> bool:
     return line in ("x", "V1") or (line == "0" and all(stage_number(other) is None for other in lines[1:]))
 
 
-def _heading(lines: list[str], staging: Staging) -> _Heading:
-    heading = _Heading()
-    for line in lines:
+def _heading(lines: list[str], staging: Staging) -> list[str]:
+    """The lines above the stages."""
+    for position, line in enumerate(lines):
         is_comment = line.startswith(("#", "%"))
         is_data = _is_code(line, staging) or _TIMED_LINE.fullmatch(line)
         is_short = len(line) <= _LONGEST_CODE or lines.count(line) > 1
         if line and not is_comment and (is_data or is_short) and not _is_default_header(line, lines):
-            break
-        heading.n_lines += 1
-        if _STATES_START.search(line) and (clocks := list(CLOCK.finditer(line))):
-            heading.starts.append(clocks[-1])
-        elif (epoch := _STATES_EPOCH.search(line)) and not re.search("epochs|number|count", line.lower()):
-            heading.epoch_s = float(epoch[1])
-    return heading
+            return lines[:position]
+    return lines
 
 
 def _timed_table(path: str, rows: list[re.Match[str]], first_line: int) -> Table:
@@ -92,25 +73,14 @@ def _timed_table(path: str, rows: list[re.Match[str]], first_line: int) -> Table
     return Table(path, pa.table(columns), first_line + np.arange(len(rows)))
 
 
-def check_epoch_length(n_epochs: int, recording: Recording) -> None:
-    """Refuse epochs of no stated length that outlast the recording at 30 s, and just fill it at another length."""
-    if (n_epochs - 2) * USUAL_EPOCH_S <= recording.duration_s:
-        return
-    for epoch_s in _OTHER_EPOCHS_S:
-        if abs(n_epochs * epoch_s - recording.duration_s) <= epoch_s:
-            raise InputError(
-                f"its {n_epochs:,} stages outlast it at {USUAL_EPOCH_S:g} s each, and just fill it at {epoch_s} s. "
-                "Give their length with --stage-seconds."
-            )
-
-
 def from_lines(path: str, text: str, entry: Entry, recording: Recording, staging: Staging) -> Labels:
     """From a stage file. Its top lines may state when it starts, and how long an epoch is."""
     lines = [line.strip().strip('"') for line in text.strip().splitlines()]
     if len(lines) == 1:  # all in one row
         lines = [code.strip("\"'") for code in re.split(_SEPARATOR, lines[0].strip("[]"))]
     heading = _heading(lines, staging)
-    codes = [line for line in lines[heading.n_lines :] if not line.startswith("#")]
+    staging = with_stated_epoch(staging, heading)
+    codes = [line for line in lines[len(heading) :] if not line.startswith("#")]
     is_double_spaced = 2 * codes.count("") >= len(codes) - 1
     if is_double_spaced:
         codes = [code for code in codes if code]
@@ -118,30 +88,24 @@ def from_lines(path: str, text: str, entry: Entry, recording: Recording, staging
     rows = [_TIMED_LINE.fullmatch(code) for code in codes if code]
     n_codes = sum(_is_code(code, staging) for code in codes)
     if rows and all(rows) and not all(stage_number(code) is not None for code in codes):
-        table = _timed_table(path, [row for row in rows if row], heading.n_lines + 1)
-        found = from_table(table, entry, recording, Staging(epoch_s=heading.epoch_s or staging.epoch_s))
-        found.are_stages = all(_is_code(label, staging) for *_, label in found.intervals) or found.are_stages
-        if rows[0] and rows[0]["hour"]:
-            return found
+        table = _timed_table(path, [row for row in rows if row], len(heading) + 1)
+        found = from_table(table, entry, recording, Staging(epoch_s=staging.epoch_s))
+        found.are_stages |= all(_is_code(label, staging) for *_, label in found.intervals)
     elif 2 * n_codes >= len(codes) > 0:
         found = Labels(
-            one_each_epoch(codes, heading.epoch_s or staging.epoch_s or USUAL_EPOCH_S), "a stage file"
+            one_each_epoch(codes, staging.epoch_s or USUAL_EPOCH_S), "a stage file", are_stages=True
         )
-        found.are_stages = True
-        if not (heading.epoch_s or staging.epoch_s):
+        found.is_counted = True
+        if staging.epoch_s is None:
             check_epoch_length(len(codes), recording)
+        if heading and not re.search("stage|label|hypno", heading[0], re.IGNORECASE):
+            found.notes.append(
+                f"its stage file was taken to start with a heading of {many(len(heading), 'line')}"
+            )
     else:
         raise InputError(
             f"{path} is neither a table with start_s, end_s and label, nor a known stage on each line. "
             "See --stage-codes."
         )
-
-    if len({clock[0] for clock in heading.starts}) > 1:
-        raise InputError(f"{path} states several starts above its stages. Keep that of its first epoch.")
-    if heading.starts:
-        found.shift(float(clock_times(heading.starts[:1], found.end_s, recording, "clock")[0]))
-    elif heading.n_lines and not re.search("stage|label|hypno", lines[0], re.IGNORECASE):
-        found.notes.append(
-            f"its stage file was taken to start with a heading of {many(heading.n_lines, 'line')}"
-        )
+    align_by_heading(found, heading, recording)
     return found

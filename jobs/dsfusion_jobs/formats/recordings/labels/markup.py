@@ -45,7 +45,7 @@ def from_xml(path: str, content: bytes, recording: Recording, staging: Staging) 
             element.tag = element.tag.rpartition("}")[2]  # without its namespace
         if stages := [_stage((element.text or "").strip()) for element in root.iter("SleepStage")]:
             epoch_s = float(root.findtext(".//EpochLength") or staging.epoch_s or USUAL_EPOCH_S)
-            return Labels(one_each_epoch(stages, epoch_s), "Profusion XML", are_stages=True)
+            return Labels(one_each_epoch(stages, epoch_s), "Profusion XML", are_stages=True, is_counted=True)
         found = _from_events(root, recording)
     except (ElementTree.ParseError, ValueError) as error:
         if isinstance(error, InputError):

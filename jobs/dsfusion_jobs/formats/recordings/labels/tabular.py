@@ -10,7 +10,7 @@ import numpy as np
 from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_jobs.formats.recordings.entry import Entry
 from dsfusion_jobs.formats.recordings.labels.clocks import CLOCK, DAY_S, Origin, clock_times, seconds_of
-from dsfusion_jobs.formats.recordings.labels.labelled import Labels
+from dsfusion_jobs.formats.recordings.labels.labelled import Labels, check_epoch_length
 from dsfusion_jobs.formats.recordings.labels.stages import (
     UNKNOWN_STAGE,
     USUAL_EPOCH_S,
@@ -153,8 +153,9 @@ def _check_unit(table: Table, start: _Column, last_s: float, recording: Recordin
             )
 
 
-def _timed_rows(table: Table, start: _Column, recording: Recording, notes: list[str]) -> np.ndarray:
+def _timed_rows(table: Table, start: _Column, recording: Recording, found: Labels) -> np.ndarray:
     """The starts and the ends in seconds, of shape (2, n_rows)."""
+    notes = found.notes
     lengths_s = _lengths(table, start, recording)
     if clocks := _clocks(table, start):
         origin: Origin = "either"
@@ -163,6 +164,7 @@ def _timed_rows(table: Table, start: _Column, recording: Recording, notes: list[
         elif start.role in ("clock", "clocktime", "timeofday"):
             origin = "clock"
         starts_s = clock_times(clocks, lengths_s[-1], recording, origin)
+        found.is_placed_by_clock = True
         notes.append(f"its labels are placed by times of day or hours, the first at {starts_s[0]:g} s")
         if clocks[0]["zone"]:
             notes.append("its labels' time zone is taken to be that of its own clock")
@@ -172,6 +174,7 @@ def _timed_rows(table: Table, start: _Column, recording: Recording, notes: list[
         if not start.unit:
             _check_unit(table, start, (starts_s + lengths_s).max(), recording)
         if starts_s is not written_s:
+            found.is_placed_by_clock = True
             notes.append("its labels are placed by Unix time, for which its own clock is taken to be in UTC")
     in_order = (lengths_s >= 0) & np.isfinite(starts_s)
     if not in_order.all():
@@ -205,6 +208,28 @@ def _epoch_numbers(table: Table, label: _Column, notes: list[str]) -> np.ndarray
     return np.arange(len(table), dtype=float)
 
 
+def _counted_rows(
+    table: Table, label: _Column, recording: Recording, staging: Staging, notes: list[str]
+) -> np.ndarray:
+    """The starts and the ends in seconds, of shape (2, n_rows), where no column gives the starts."""
+    epoch_s = staging.epoch_s
+    if duration := _first(table.names, _DURATIONS):
+        lengths_s = _seconds(table, duration, recording)
+        if (
+            not (lengths_s == lengths_s[0]).all() or lengths_s[0] <= 1
+        ):  # they may be lengths or ends, in any unit
+            raise InputError(f"{table.path} has durations, and no column of starts. Add one, called start_s.")
+        epoch_s = float(lengths_s[0])
+    numbers = _epoch_numbers(table, label, notes)
+    if epoch_s is None:
+        check_epoch_length(int(numbers.max()) + 1, recording)
+    starts_s = numbers * (epoch_s or USUAL_EPOCH_S)
+
+    labels = table.text(label.name, allow_empty=True)
+    only_changes = (np.diff(numbers) > 1).any() and (labels[1:] != labels[:-1]).all()
+    return np.array([starts_s, starts_s if only_changes else starts_s + (epoch_s or USUAL_EPOCH_S)])
+
+
 def _own_rows(table: Table, entry: Entry, notes: list[str]) -> Table:
     """The rows that belong to the entry, and that have a time."""
     belongs = np.ones(len(table), bool)
@@ -229,14 +254,11 @@ def from_table(table: Table, entry: Entry, recording: Recording, staging: Stagin
         return found
 
     if start := _first(table.names, _STARTS):
-        starts_s, ends_s = _timed_rows(table, start, recording, found.notes)
+        starts_s, ends_s = _timed_rows(table, start, recording, found)
     else:
-        epoch_s = staging.epoch_s or USUAL_EPOCH_S
-        starts_s = epoch_s * _epoch_numbers(table, label, found.notes)
-        ends_s = starts_s + epoch_s
+        starts_s, ends_s = _counted_rows(table, label, recording, staging, found.notes)
         found.layout = "a table of epochs"
-        if (np.diff(starts_s) > epoch_s).any() and _never_repeats(table, label):
-            ends_s = starts_s  # only the epochs at which the stage changes
+        found.is_counted = True
     found.in_stage_column = label.role in _STAGES or label.role.startswith("stage")
     found.are_stages = label.role in _SLEEP_STAGES or (found.in_stage_column and start is None)
 
@@ -254,8 +276,3 @@ def from_table(table: Table, entry: Entry, recording: Recording, staging: Stagin
     if n_unlabelled := len(table) - len(found.intervals):
         found.notes.append(f"left out {many(n_unlabelled, 'event')} with no {label.name}")
     return found
-
-
-def _never_repeats(table: Table, label: _Column) -> bool:
-    labels = table.text(label.name, allow_empty=True)
-    return bool((labels[1:] != labels[:-1]).all())
