@@ -163,6 +163,13 @@ def test_a_missing_part_is_an_error(tmp_path, name, part):
         read(tmp_path / name)
 
 
+def test_a_cut_fdt_is_an_error(tmp_path):
+    as_eeglab_with_fdt(tmp_path / "a.set")
+    (tmp_path / "a.fdt").write_bytes((tmp_path / "a.fdt").read_bytes()[:-400])
+    with pytest.raises(InputError, match="cut short"):
+        read(tmp_path / "a.set", Span.bare(0, 1))
+
+
 def test_mne_is_not_imported_for_other_formats(tmp_path):
     path = write_edf(tmp_path / "a.edf", [("Cz", VOLTS[0, :256], 128, "V")])
     code = (
@@ -189,8 +196,8 @@ def test_a_packed_file_past_the_limit_is_refused_before_it_is_unpacked(tmp_path,
     # By its EDF header, which promises 25 GB.
     content = write_edf(tmp_path / "a.edf", [("Cz", VOLTS[0], 128, "V")]).read_bytes()
     (tmp_path / "promise.gz").write_bytes(gzip.compress(content[:236] + b"99999999" + content[244:], 1))
-    # By how far its start expands: 8 GiB in many members, whose last states only its own size.
-    (tmp_path / "members.gz").write_bytes(gzip.compress(b"0\n" * (4 << 20)) * 1024)
+    # By how far its start expands: 3 GiB in many members, whose last states only its own size.
+    (tmp_path / "members.gz").write_bytes(gzip.compress(b"0\n" * (4 << 20)) * 384)
     for name in ("promise.gz", "members.gz"):
         files = FarFiles()
         with pytest.raises(InputError, match="limit of 2 GiB"):

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 from dsfusion_core.foundation.errors import InputError, listing
@@ -70,6 +71,7 @@ _OTHER_SPELLINGS = {"spo2": "SpO2", "sao2": "SpO2", "osat": "SpO2"}
 _IGNORED_WORDS = ("", "ref", "le", "avg", "ar", "mv", "uv", "raw")
 _MODALITY_WORDS = ("eeg", "ecg", "lead")
 _CHANNELS_SHOWN = 40
+_NAMES_REMEMBERED = 1024  # the recordings of a study share their channels' names
 
 
 class ChannelIdentity(NamedTuple):
@@ -169,6 +171,7 @@ def with_type(channel: Channel, stated_type: str) -> Channel:
     return replace(channel, kind=_KINDS.get(stated_type, "other") or channel.kind, left_out=left_out)
 
 
+@lru_cache(maxsize=_NAMES_REMEMBERED)
 def housekeeping(name: str, unit: str = "") -> str:
     """Why a channel is no signal of the body, from its name and unit. Empty if it may be one."""
     words = _words(name) + _words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))  # also those of RawCq

@@ -33,6 +33,7 @@ _SKIP = "BAD_ACQ_SKIP"  # marks time in which nothing was recorded, and which MN
 # Markers of a place where time of unknown length was cut out.
 _JOIN = re.compile(r"(EDGE )?boundary|New Segment/.*")
 _WIDEST_SAMPLE_BYTES = 8
+_FDT_SAMPLE_BYTES = 4
 
 
 def _channels_of(info: Any) -> tuple[list[Channel], list[float]]:
@@ -189,6 +190,13 @@ def open_with_mne(storage: FileSystem, path: str, format_name: str, work_folder:
         if samples:
             samples.copy.fetch()
         return _open_epochs(format_name, local_path)
+
+    if (
+        samples
+        and format_name == "EEGLAB"
+        and samples.size < _FDT_SAMPLE_BYTES * raw.n_times * len(raw.ch_names)
+    ):
+        raise InputError("its .fdt file is cut short. Copy it again.")
 
     # MNE can only load the samples inside a .set whole, and would do so for every span.
     is_one_matrix = format_name == "EEGLAB" and samples is None

@@ -18,7 +18,6 @@ _CHUNK_BYTES = 4 << 20
 # A gzip file ends with its size modulo 4 GiB, so a larger one shows only in how far its start expands.
 _LAST_SIZE = struct.Struct("<I")
 _SAMPLE_BYTES = 64 << 20  # unpacked before the whole is judged by them; chosen by hand
-_ESTIMATE_MARGIN = 2  # the rest may expand less than the start did
 
 
 def check_unpacked_size(size: float) -> None:
@@ -26,7 +25,7 @@ def check_unpacked_size(size: float) -> None:
     if size > MOST_UNPACKED_BYTES:
         raise InputError(
             f"it unpacks to more than the limit of {MOST_UNPACKED_BYTES / (1 << 30):g} GiB. "
-            "Unpack it first, or save it as EDF or NPY."
+            "Save it as plain EDF or NPY, which are read in parts."
         )
 
 
@@ -59,5 +58,5 @@ def gunzip(storage: FileSystem, path: str, local_path: str) -> None:
                 size = copy.tell() + len(chunk)
                 check_unpacked_size(size)
                 if size > _SAMPLE_BYTES:
-                    check_unpacked_size(size * packed_size / packed.tell() / _ESTIMATE_MARGIN)
+                    check_unpacked_size(size * packed_size / packed.tell())
                 copy.write(chunk)
