@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from dsfusion_core.simulation.recordings import simulated_eeg
 from dsfusion_jobs.features.annotations import read_intervals
 from dsfusion_jobs.features.extraction import extract_rows
 from dsfusion_jobs.features.labels import window_labels
+from dsfusion_jobs.features.layout import FeatureColumns
 from dsfusion_jobs.features.planning import plan_pieces
 from dsfusion_jobs.features.settings import FeatureSettings
 from dsfusion_jobs.formats.recordings.entries import Entry
@@ -154,6 +157,17 @@ def test_labels_that_reach_no_row_are_an_error(dsfusion, study, tmp_path):
     assert dsfusion(
         "features", manifest=study / "a.edf", annotations=tmp_path / "i.csv", sets="hjorth"
     ).refused("i.csv", "reach no row")
+
+
+def test_a_label_spelled_in_two_ways_is_one():
+    options = FeatureSettings(sets="hjorth").options()
+    parts = []
+    for label in ("1", "1.0"):
+        recording = ArrayRecording(FP1[None, :2000], [Channel("Cz", 200)])
+        (piece,) = pieces_of("r", recording, lambda entry, opened: plan_pieces(entry, opened, options))
+        parts.append(extract_rows(replace(piece, entry=Entry("r", label=label)), options))
+    columns = FeatureColumns.of([part.summary for part in parts], options)
+    assert [columns.table(part, None)["label"].to_pylist() for part in parts] == [["1"], ["1"]]
 
 
 def test_codings_can_be_given_by_name(tmp_path):

@@ -186,7 +186,7 @@ class _PieceExtractor:
 
         kept = reasons == ""
         self.summary.n_rows += int(kept.sum())
-        self.summary.n_labelled += sum(label is not None for label in labels[kept])
+        self.summary.labels.update(label for label in labels[kept] if label is not None)
         self.summary.left_out.update(reasons[~kept].tolist())
         for set_name, feature, undefined in stretch.undefined:
             self.summary.undefined[set_name, feature] += int(undefined[kept].sum())

@@ -89,6 +89,8 @@ def run(run: Run, settings: Settings) -> None:
     _warn(run, summaries, total, options)
 
     columns = FeatureColumns.of(summaries, options)
+    for remark in columns.spellings.remarks:
+        run.warn(remark)
     records = records_table(summaries)
     named_units = [(name, total.units[key]) for key, name in columns.features.items()]
     units = pd.DataFrame(named_units, columns=["feature", "unit"])

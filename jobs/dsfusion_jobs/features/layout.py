@@ -13,6 +13,7 @@ from dsfusion_jobs.features.extraction import FeatureRows
 from dsfusion_jobs.features.labels import engagement_labels
 from dsfusion_jobs.features.options import MODALITIES, FeatureOptions
 from dsfusion_jobs.features.summaries import ExtractionSummary, FeatureKey
+from dsfusion_jobs.formats.tables.spellings import Spellings, one_spelling
 
 _FIRST_COLUMNS = ("subject", "record", "start_s", "end_s", "label")
 _RESERVED = (*_FIRST_COLUMNS, "lookback_start_s", "engagement")
@@ -39,6 +40,7 @@ class FeatureColumns:
     carried: dict[str, str]  # the manifest's own columns, by their names there
     has_lookback: bool
     has_engagement: bool
+    spellings: Spellings  # of the labels, which may come from many files
 
     @classmethod
     def of(cls, summaries: list[ExtractionSummary], options: FeatureOptions) -> Self:
@@ -51,7 +53,10 @@ class FeatureColumns:
         carried = {}
         for name in summaries[0].entry.columns:
             carried[name] = f"manifest_{name}" if name.lower() in _RESERVED else name
-        return cls(features, carried, bool(options.windowing.lookback_s), options.labelling.is_derived)
+        spellings = one_spelling(label for summary in summaries for label in summary.labels)
+        return cls(
+            features, carried, bool(options.windowing.lookback_s), options.labelling.is_derived, spellings
+        )
 
     @cached_property
     def schema(self) -> pa.Schema:
@@ -69,7 +74,7 @@ class FeatureColumns:
         """A piece's rows in these columns. ``profile`` is the recording's engagement in each second, if derived."""
         entry = rows.entry
         n_rows = rows.summary.n_rows
-        labels = rows.labels
+        labels = np.array([self.spellings.standard.get(label, label) for label in rows.labels], object)
         if profile is not None:
             middles_s = (rows.starts_s + rows.ends_s) / 2
             engagement = np.interp(middles_s, np.arange(len(profile)), profile)

@@ -28,7 +28,7 @@ class ExtractionSummary:
 
     entry: Entry
     n_rows: int = 0
-    n_labelled: int = 0  # of those rows
+    labels: set[str] = field(default_factory=set)  # those that its rows have
     units: dict[FeatureKey, str] = field(default_factory=dict)
     left_out: Counter[str] = field(default_factory=Counter)  # windows, by reason
     undefined: Counter[tuple[str, str]] = field(default_factory=Counter)  # values, by set and feature
@@ -41,7 +41,7 @@ class ExtractionSummary:
         return ExtractionSummary(
             entry=self.entry,
             n_rows=self.n_rows + other.n_rows,
-            n_labelled=self.n_labelled + other.n_labelled,
+            labels=self.labels | other.labels,
             units=self.units | other.units,
             left_out=self.left_out + other.left_out,
             undefined=self.undefined + other.undefined,
@@ -88,7 +88,7 @@ def check_labels_reach(summaries: list[ExtractionSummary]) -> None:
     """Refuse a run that was given files of labels, if they label no row."""
     given = [summary for summary in summaries if summary.entry.annotations and summary.n_rows]
     asked = [summary.entry for summary in given if not summary.entry.labels_are_optional]
-    if asked and not any(summary.n_labelled for summary in given):
+    if asked and not any(summary.labels for summary in given):
         raise InputError(
             f"The labels of {asked[0].annotations} reach no row. A label must cover over half of a window, and with "
             "--labels sleep it must be a stage. Check its times, any record or subject column, and --window."
@@ -99,7 +99,7 @@ def unlabelled_notes(summaries: list[ExtractionSummary], for_sleep: bool) -> lis
     """Remarks on the recordings that should have labels and have none, as (record, note)."""
     notes = []
     for summary in summaries:
-        if summary.n_rows and not summary.n_labelled:
+        if summary.n_rows and not summary.labels:
             if summary.entry.annotations:
                 notes.append((summary.entry.name, "its labels cover no window, so its rows have none"))
             elif for_sleep:
