@@ -43,4 +43,5 @@ def test_a_state_keeps_its_spelling_and_knows_a_statement_in_another_form(dsfusi
     assert second.table("fused").set_index("focal").mass.to_dict() == pytest.approx(
         {"1.0": 0.6, "1.0|cat": 0.4}
     )
+    assert "Parquet" in second.report
     assert any("'Cat', 'cat'" in warning for warning in second.record["warnings"])

@@ -11,7 +11,7 @@ from dsfusion_core.learning.shared.views import views_by_prefix
 from dsfusion_jobs.classify.options import ColumnOptions
 from dsfusion_jobs.formats.models.encoding import InputColumn, TableEncoding, view_names
 from dsfusion_jobs.formats.tables.columns import locate, matching
-from dsfusion_jobs.formats.tables.roles import column_roles, role_warnings
+from dsfusion_jobs.formats.tables.roles import ColumnRole, column_roles, role_warnings
 from dsfusion_jobs.formats.tables.spellings import plain_label
 from dsfusion_jobs.formats.tables.table import Table
 
@@ -119,21 +119,29 @@ def choose_features(
     group: SharedColumn,
     options: ColumnOptions,
     warnings: list[str],
-) -> list[TableEncoding]:
-    """Decide which columns of each table are features, and how they are read. It adds to ``warnings``."""
+) -> tuple[list[TableEncoding], list[list[ColumnRole]]]:
+    """How each table's features are read, and the role of each of its columns. It adds to ``warnings``."""
     patterns = options.columns
     if not patterns and options.views:
         patterns = ["*"]  # the views will choose
 
     encodings = []
+    all_roles = []
     for number, name in enumerate(view_names([table.path for table in tables])):
         table = tables[number]
         wanted = _meant_for(table, tables, patterns) if patterns else None
         ignored = _meant_for(table, tables, options.ignore + options.targets)
         roles = column_roles(table, label.positions[number], group.positions[number], wanted, ignored)
+        all_roles.append(roles)
         warnings += role_warnings(name, roles)
         columns = [InputColumn(k, role.categories) for k, role in enumerate(roles) if role.role == "feature"]
         encodings.append(
             TableEncoding(name, table.names, has_headers[number], label.positions[number], columns)
         )
-    return _within_views(encodings, options.views)
+    encodings = _within_views(encodings, options.views)
+    for encoding, roles in zip(encodings, all_roles, strict=True):
+        used = {column.position for column in encoding.columns}
+        for position, column in enumerate(roles):
+            if column.role == "feature" and position not in used:
+                roles[position] = ColumnRole(column.name, "left out", "no view takes it")
+    return encodings, all_roles

@@ -20,6 +20,7 @@ from dsfusion_jobs.classify.labels import usable_labels
 from dsfusion_jobs.classify.options import ColumnOptions, LabelOptions
 from dsfusion_jobs.formats.models.encoding import TableEncoding
 from dsfusion_jobs.formats.tables.columns import labels_of
+from dsfusion_jobs.formats.tables.roles import ColumnRole
 from dsfusion_jobs.formats.tables.spellings import one_spelling
 from dsfusion_jobs.formats.tables.table import Table
 
@@ -35,6 +36,7 @@ class Dataset:
     names: list[str]  # of the features
     views: dict[str, list[int]]
     encodings: list[TableEncoding]  # how each table became features
+    roles: list[list[ColumnRole]]  # of each table's columns
     targets: np.ndarray  # (rows, targets)
     unlabelled: np.ndarray  # (other rows, features); empty unless the method uses them
     unlabelled_subjects: np.ndarray  # (other rows,)
@@ -96,7 +98,7 @@ def build_dataset(
     times = _read_times(tables)
 
     n_rows = len(row_numbers)
-    encodings = choose_features(tables, has_headers, label, group, columns, warnings)
+    encodings, roles = choose_features(tables, has_headers, label, group, columns, warnings)
     names = feature_names(encodings)
     if not names:
         raise InputError(f"{tables[0].path} has no usable feature: each is empty, constant or free text.")
@@ -124,6 +126,7 @@ def build_dataset(
         names=names,
         views=views_by_pattern(names, columns.views),
         encodings=encodings,
+        roles=roles,
         targets=targets[labelled],
         unlabelled=x[unlabelled],
         unlabelled_subjects=subjects[unlabelled],

@@ -7,7 +7,9 @@ from dsfusion_jobs.classify.report import conclude, sections
 from dsfusion_jobs.classify.settings import Settings
 from dsfusion_jobs.classify.transform import run_evaluation
 from dsfusion_jobs.formats.models.stored import ModelDescription
+from dsfusion_jobs.formats.tables.account import account_of_roles
 from dsfusion_jobs.formats.tables.reader import has_header
+from dsfusion_jobs.inputs.accounts import record_account
 from dsfusion_jobs.inputs.models import save_model
 from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.reports.page import write_report
@@ -31,6 +33,8 @@ def run(run: Run, settings: Settings) -> None:
         data = build_dataset(
             tables, list(headers.values()), row_numbers, design.columns, design.labels, warnings
         )
+        for table, roles in zip(tables, data.roles, strict=True):
+            record_account(run, account_of_roles(table, roles, len(table)))
         fits = plan_fits(data, design.models, design.split, settings.seed, warnings)
         if settings.save_model:
             fits.append(final_fit(fits[0], len(data.x)))

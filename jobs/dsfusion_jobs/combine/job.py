@@ -25,7 +25,8 @@ from dsfusion_jobs.combine.state import StateUpdate, updating_state
 from dsfusion_jobs.combine.votes.fusion import VotedFusion, VotingOptions, fuse_votes
 from dsfusion_jobs.combine.votes.reading import read_vote_rows
 from dsfusion_jobs.combine.votes.rows import VoteRows
-from dsfusion_jobs.inputs.tables import described, partition_values, read_spread
+from dsfusion_jobs.formats.tables.account import account_of_uses
+from dsfusion_jobs.inputs.tables import accounted, described, partition_values, read_spread
 from dsfusion_jobs.runtime.run import Run
 
 TABLES = ("fused", "decisions", "sources", "confusions", "review")
@@ -96,7 +97,8 @@ def _read_evidence(run: Run, settings: Settings, frame: Frame | None, stored: Se
         where=settings.where,
         used=[*USED_COLUMNS, *batch_columns],
     )
-    return tables.map(
+    uses = {name: name for name in USED_COLUMNS} | dict.fromkeys(batch_columns, "batch")
+    return accounted(run, tables, partial(account_of_uses, uses=uses)).map(
         partial(
             clean_rows, frame=frame, batch=settings.batch, batch_column=settings.batch_column, stored=stored
         )

@@ -7,6 +7,7 @@ from dsfusion_jobs.compare.report import rows_of_leading_test, sections
 from dsfusion_jobs.compare.settings import Settings
 from dsfusion_jobs.compare.transform import compare_tables
 from dsfusion_jobs.formats.tables.reader import has_header
+from dsfusion_jobs.inputs.accounts import record_account
 from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
@@ -35,6 +36,7 @@ def run(run: Run, settings: Settings) -> None:
         comparison = compare_tables(
             blocks, settings.table, settings.options(), settings.partitions, settings.where
         )
+    record_account(run, comparison.account)
     run.warnings += comparison.warnings
     run.write_table("effects", comparison.effects)
 

@@ -15,6 +15,8 @@ from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.compare.design import ComparisonDesign, ComparisonOptions, choose_design
 from dsfusion_jobs.compare.effects import FeatureSlice, corrected_and_sorted, gather_tests, run_tests
 from dsfusion_jobs.compare.settings import ComparisonSettings
+from dsfusion_jobs.formats.account import Account
+from dsfusion_jobs.formats.tables.account import account_of_roles
 from dsfusion_jobs.formats.tables.columns import feature_columns, labels_of, locate, numbers_or_text
 from dsfusion_jobs.formats.tables.roles import ColumnRole, identifiers_among, role_warnings
 from dsfusion_jobs.formats.tables.spellings import Spellings, one_spelling
@@ -37,6 +39,7 @@ class Comparison:
     effects: pd.DataFrame
     design: ComparisonDesign
     warnings: list[str]
+    account: Account
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,24 @@ def _count_rows(
     return counts, replace(keys, labels=labels, subjects=subjects)
 
 
+def _roles(
+    keys: _KeyColumns, identifiers: dict[int, str], tested: set[str], chosen: set[str]
+) -> list[ColumnRole]:
+    roles = []
+    for position, name in enumerate(keys.names):
+        if position in (keys.label, keys.group):
+            roles.append(ColumnRole(name, "label" if position == keys.label else "group"))
+        elif position in identifiers:
+            roles.append(ColumnRole(name, "identifier", identifiers[position]))
+        elif name in tested:
+            roles.append(ColumnRole(name, "feature"))
+        else:
+            roles.append(
+                ColumnRole(name, "left out", "it holds text" if name in chosen else "it was not chosen")
+            )
+    return roles
+
+
 def compare_tables(
     blocks: "RDD[Table]",
     path: str,
@@ -170,12 +191,16 @@ def compare_tables(
     if numeric.empty:
         raise InputError(f"{path} has no numeric feature.")
     warnings = keys.labels.remarks + design.warnings + _column_warnings(gathered, unprefixed)
-    warnings += role_warnings(path, [ColumnRole(names[position], "identifier") for position in identifiers])
     if group is None and any(name.lower() == "subject" for name in names):
         warnings.append(
             "Every row counts as independent, though the table has subjects. Pass --group subject, or p will be too small."
         )
-    return Comparison(corrected_and_sorted(numeric), design, warnings)
+    roles = _roles(keys, identifiers, set(numeric.feature), set(gathered.feature))
+    label_counts: Counter[str] = Counter()
+    for (name, _), count in counts.items():
+        label_counts[name] += count
+    account = account_of_roles(replace(starts[0], path=path), roles, counts.total(), label_counts)
+    return Comparison(corrected_and_sorted(numeric), design, warnings + role_warnings(path, roles), account)
 
 
 def compare_features(frame: DataFrame, **settings: object) -> pd.DataFrame:

@@ -1,17 +1,19 @@
 """A table of any size, read in blocks on the executors. The driver lists its files and plans the tasks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 
 from pyspark import RDD
 
+from dsfusion_jobs.formats.account import Account
 from dsfusion_jobs.formats.tables.conditions import Condition
 from dsfusion_jobs.formats.tables.listing import Part, list_parts
 from dsfusion_jobs.formats.tables.pieces import Request, json_keys, read_piece, remarks_on
 from dsfusion_jobs.formats.tables.reader import with_names
 from dsfusion_jobs.formats.tables.splitting import Piece, Survey, cut, shares_of, survey
 from dsfusion_jobs.formats.tables.table import Table
+from dsfusion_jobs.inputs.accounts import account_recorder
 from dsfusion_jobs.inputs.catalog import read_catalog_table
 from dsfusion_jobs.runtime.fetch import read_on_executors
 from dsfusion_jobs.runtime.run import Run
@@ -113,6 +115,19 @@ def _read_files(run: Run, paths: list[str], request: Request) -> "RDD[Table]":
             run.warn(f"{part.file.path}: {remark}")
     tasks = _into_tasks(pieces, task_bytes)
     return read_on_executors(run.spark, tasks, len(tasks), partial(_read_task, request), _paths(pieces))
+
+
+def accounted(run: Run, tables: "RDD[Table]", describe: Callable[[Table], Account]) -> "RDD[Table]":
+    """The same blocks. The task that reads the first one puts its account into the run's record."""
+    record = account_recorder(run)
+
+    def passing(partition: int, blocks: Iterable[Table]) -> Iterator[Table]:
+        for number, block in enumerate(blocks):
+            if partition == number == 0:
+                record(describe(block))
+            yield block
+
+    return tables.mapPartitionsWithIndex(passing)
 
 
 def read_spread(

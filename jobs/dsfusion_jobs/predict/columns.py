@@ -56,6 +56,16 @@ class ModelInputs:
         return np.full(len(tables[0]), "")
 
 
+def column_uses(description: ModelDescription) -> dict[str, str]:
+    """What the model takes each column of its training tables for."""
+    uses = {description.group: "group"} if description.group else {}
+    for source in description.sources:
+        uses |= {source.header[column.position]: "feature" for column in source.columns}
+        if source.label is not None:
+            uses[source.header[source.label]] = "label"
+    return uses
+
+
 def with_model_vectors(table: Table, description: ModelDescription) -> Table:
     """With a column for each entry of the vectors that the model was trained on."""
     trained_on = {key(name) for source in description.sources for name in source.header}

@@ -10,12 +10,13 @@ from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_core.learning import Committee
 from dsfusion_core.learning.shared.contract import StagedClassifier
 from dsfusion_jobs.formats.models.stored import SavedModel
+from dsfusion_jobs.formats.tables.account import account_of_uses
 from dsfusion_jobs.formats.tables.spellings import one_spelling
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.models import NumberedTable, load_model, number_rows
-from dsfusion_jobs.inputs.tables import described, read_spread
+from dsfusion_jobs.inputs.tables import accounted, described, read_spread
 from dsfusion_jobs.predict.alignment import align
-from dsfusion_jobs.predict.columns import find_inputs, with_model_vectors
+from dsfusion_jobs.predict.columns import column_uses, find_inputs, with_model_vectors
 from dsfusion_jobs.predict.report import conclude, sections
 from dsfusion_jobs.predict.settings import Settings
 from dsfusion_jobs.predict.transform import CARRIED, PredictionCounts, Predictor, predict_blocks
@@ -29,7 +30,9 @@ def _read_tables(
     run: Run, model: SavedModel, paths: list[str], header: bool, where: str | None
 ) -> list[NumberedTable]:
     spread = partial(with_model_vectors, description=model.description)
-    blocks = [run.keep(read_spread(run, [path], (), header, where=where).map(spread)) for path in paths]
+    describe = partial(account_of_uses, uses=column_uses(model.description))
+    blocks = [read_spread(run, [path], (), header, where=where).map(spread) for path in paths]
+    blocks = [run.keep(accounted(run, own, describe)) for own in blocks]
     tables = number_rows(blocks, [described(path, where) for path in paths])
     if len({table.n_rows for table in tables}) > 1:
         sizes = " and ".join(f"{table.n_rows:,}" for table in tables)

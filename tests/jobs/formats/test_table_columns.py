@@ -7,6 +7,7 @@ import pytest
 from dsfusion_core import InputError
 from dsfusion_jobs.classify.giveaways import giveaway_warnings
 from dsfusion_jobs.combine.labels import check_separators
+from dsfusion_jobs.formats.tables.account import account_of_table
 from dsfusion_jobs.formats.tables.roles import column_roles, role_warnings
 from dsfusion_jobs.formats.tables.sets import coded_sets
 from dsfusion_jobs.formats.tables.spellings import one_spelling
@@ -44,6 +45,18 @@ def test_identifiers_are_no_features_unless_asked_for(name, values, role):
         "feature",
         "label",
     ]
+
+
+def test_the_account_of_a_table():
+    account = account_of_table(table_of({"id": [4, 2, 9], "v": [[1], [2], [4]], "label": ["1", "1.0", ""]}))
+    assert [part[:2] for part in account.parts] == [
+        ("id", "identifier"),
+        ("v[0]", "feature"),
+        ("label", "label"),
+    ]
+    assert (account.facts["labels"], account.facts["rows with no label"]) == ("1 label: 1 (2)", "1")
+    votes = account_of_table(table_of({"Task": [1], "worker": [2], "label": [3], "at": [4]}))
+    assert [part.role for part in votes.parts] == ["item", "source", "vote", "left out"]
 
 
 def test_a_feature_that_gives_the_label_away_is_named():

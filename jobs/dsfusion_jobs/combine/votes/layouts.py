@@ -101,6 +101,18 @@ def _wide(table: Table, item_column: str, columns: Columns) -> VoteRows:
     return rows.take(np.flatnonzero(is_kept))
 
 
+def vote_uses(table: Table, columns: Columns) -> dict[str, str]:
+    """What ``read_votes`` takes each column for."""
+    item = _item_column(table, columns)
+    source = columns.source or _find(table, *SOURCE_COLUMNS)
+    label = columns.label or _find(table, "label")
+    if columns.sources or (source is None and label is None):
+        names = columns.sources or _other_columns(table, [item, *columns.passed_over])
+        return {item: "item"} | dict.fromkeys(names, "a source's votes")
+    uses = {item: "item", source: "source", label: "vote", columns.confidence or "confidence": "confidence"}
+    return {name: use for name, use in uses.items() if name}
+
+
 def read_votes(table: Table, columns: Columns) -> VoteRows:
     """A row for each vote; or, with neither a source nor a label column, a column for each source."""
     item = _item_column(table, columns)

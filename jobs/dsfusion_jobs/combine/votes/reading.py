@@ -7,10 +7,11 @@ from pathlib import PurePosixPath
 
 from pyspark import RDD
 
-from dsfusion_jobs.combine.votes.layouts import Columns, read_probabilities, read_truth, read_votes
+from dsfusion_jobs.combine.votes.layouts import Columns, read_probabilities, read_truth, read_votes, vote_uses
 from dsfusion_jobs.combine.votes.rows import VoteRows
+from dsfusion_jobs.formats.tables.account import account_of_uses
 from dsfusion_jobs.formats.tables.packing import PACKED_ENDING
-from dsfusion_jobs.inputs.tables import partition_values, read_spread
+from dsfusion_jobs.inputs.tables import accounted, partition_values, read_spread
 from dsfusion_jobs.runtime.run import Run
 
 
@@ -38,7 +39,9 @@ def read_vote_rows(
     # Each path is read by itself, since their layouts may differ.
     blocks = []
     for path in dict.fromkeys(votes):
-        blocks.append(read_spread(run, [path], named, where=where).map(partial(read_votes, columns=columns)))
+        tables = read_spread(run, [path], named, where=where)
+        tables = accounted(run, tables, lambda table: account_of_uses(table, vote_uses(table, columns)))
+        blocks.append(tables.map(partial(read_votes, columns=columns)))
     paths = list(dict.fromkeys(probabilities))
     for path, name in zip(paths, _source_names(paths), strict=True):
         read = partial(read_probabilities, columns=columns, own_name=name)
