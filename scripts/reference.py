@@ -12,6 +12,7 @@ import mkdocs_gen_files
 import dsfusion_core
 import dsfusion_jobs
 from dsfusion_jobs.cli import JOBS, command_for
+from dsfusion_jobs.inspect.command import inspect
 
 README = Path(__file__).parents[1] / "README.md"
 
@@ -28,9 +29,8 @@ def table_cell(text: str) -> str:
 def commands() -> Iterator[str]:
     """A table of flags for each job."""
     yield "# Commands\n"
-    for job in JOBS:
-        command = command_for(job)
-        yield f"## `dsfusion {job}`\n\n{command.help}\n"
+    for command in [*map(command_for, JOBS), inspect]:
+        yield f"## `dsfusion {command.name}`\n\n{command.help}\n"
         yield "| Flag | Value | Meaning |\n|---|---|---|"
         for option in command.params:
             if isinstance(option, click.Option):

@@ -241,9 +241,11 @@ class _JobGroup(click.Group):
     """Imports only the job that is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(JOBS)
+        return [*JOBS, "inspect"]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name == "inspect":  # which is no job: it writes nothing, and may need no Spark
+            return importlib.import_module("dsfusion_jobs.inspect.command").inspect
         return command_for(cmd_name) if cmd_name in JOBS else None
 
 

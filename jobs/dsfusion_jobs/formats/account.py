@@ -1,13 +1,16 @@
 """How an input is read, as ``dsfusion inspect`` prints it and every report shows it."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import NamedTuple
 
-from dsfusion_core.foundation.errors import many
+from dsfusion_core.foundation.errors import listing, many
 
 _COUNTS_SHOWN = 12
+_LISTED_APART = 3  # a longer run of parts that are read alike shares one row
+_NAMES_IN_ROW = 24
 
 
 class Part(NamedTuple):
@@ -36,6 +39,17 @@ class Account:
     facts: dict[str, str]
     parts: list[Part] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+
+
+def alike_together(parts: Iterable[Sequence[str]]) -> list[Part]:
+    """With one part for each long run of those that are read alike."""
+    rows = []
+    for (role, detail), alike in groupby(parts, lambda part: tuple(part[1:])):
+        names = [part[0] for part in alike]
+        if len(names) > _LISTED_APART:
+            names = [listing(names, _NAMES_IN_ROW)]
+        rows += [Part(name, role, detail) for name in names]
+    return rows
 
 
 def counted(values: Iterable[str] | Mapping[str, int], noun: str) -> str:

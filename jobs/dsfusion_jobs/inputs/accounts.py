@@ -6,14 +6,14 @@ from typing import Any
 
 from pyspark import AccumulatorParam
 
-from dsfusion_jobs.formats.account import Account
+from dsfusion_jobs.formats.account import Account, alike_together
 from dsfusion_jobs.runtime.run import Run
 
 Records = dict[str, dict[str, Any]]
 
 
 def _as_records(account: Account) -> Records:
-    fields = asdict(account)
+    fields = asdict(account) | {"parts": alike_together(account.parts)}
     return {fields.pop("path"): fields}
 
 

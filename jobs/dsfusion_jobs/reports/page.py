@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
-from itertools import groupby
 from urllib.parse import quote
 
 import jinja2
@@ -15,7 +14,6 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from dsfusion_core import __version__
-from dsfusion_core.foundation.errors import listing
 from dsfusion_jobs.runtime.blocks import TableLike, as_arrow
 from dsfusion_jobs.runtime.run import Run
 
@@ -24,7 +22,6 @@ _WHOLE_FROM = 1e4
 _WHOLE_BELOW = 1e12
 
 # What fits a page; run.json has the rest. Chosen by hand.
-_NAMES_IN_ROW = 12
 _MOST_ACCOUNT_ROWS = 60
 
 
@@ -103,12 +100,11 @@ def render(run: object, sections: Sequence[Section], closing: Sequence[Section])
 
 
 def _accounts(run: Run) -> list[Section]:
-    """How each input was read. Runs of channels or columns that are read alike share a row."""
+    """How each input was read."""
     sections = []
     for path, account in sorted(run.accounts.items()):
         rows = [(name, value, "") for name, value in account["facts"].items()]
-        for (role, detail), alike in groupby(account["parts"], lambda part: tuple(part[1:])):
-            rows.append((listing([name for name, *_ in alike], _NAMES_IN_ROW), role, detail))
+        rows += account["parts"]
         title = f"How {posixpath.basename(path)} was read"
         sections.append(Section(title, " ".join(account["remarks"]), rows=rows[:_MOST_ACCOUNT_ROWS]))
     return sections

@@ -17,6 +17,7 @@ from dsfusion_core.matching.sources import rank_within
 from dsfusion_jobs.formats.images.collection import ImageCollection
 from dsfusion_jobs.formats.images.form import ArrayForm
 from dsfusion_jobs.formats.images.levels import folder_levels, level_of_classes
+from dsfusion_jobs.formats.tables.spellings import plain_label
 
 # All chosen by hand.
 _LEAST_FOLDERS_PER_STEM = 1.25  # on average, for file names to count as recurring
@@ -157,14 +158,21 @@ def label_templates(collection: ImageCollection, layout: str) -> None:
         )
 
 
+def _are_in(names: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """However their accents are encoded."""
+    distinct, inverse = np.unique(names, return_inverse=True)
+    known = set(map(plain_label, frame.tolist()))
+    return np.array([plain_label(name) in known for name in distinct.tolist()])[inverse]
+
+
 def label_candidates(collection: ImageCollection, layout: str, frame: np.ndarray) -> None:
     """Set the collection's labels from its folders or file names, where those name classes in the frame."""
     parts = _split_paths(collection)
     levels = [parts.folder_names, *(folder_levels(parts.folders) if parts.has_several_folders else [])]
-    folder_names = max(levels, key=lambda level: np.isin(level, frame).sum())
-    by_folder = np.isin(folder_names, frame).any() and (parts.folders != "").all()
+    folder_names = max(levels, key=lambda level: _are_in(level, frame).sum())
+    by_folder = _are_in(folder_names, frame).any() and (parts.folders != "").all()
     # Loose files numbered 0.png to 9.png are more often a count than ten labels.
-    by_stem = np.isin(parts.stems, frame).all() and (layout == "source" or parts.has_several_folders)
+    by_stem = _are_in(parts.stems, frame).all() and (layout == "source" or parts.has_several_folders)
     if by_folder and by_stem:
         if layout == "auto":
             layout = _detect_layout(collection, parts)

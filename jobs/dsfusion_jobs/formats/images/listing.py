@@ -4,7 +4,7 @@ import io
 import posixpath
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 from zipfile import ZipInfo
 
@@ -29,12 +29,13 @@ from dsfusion_jobs.formats.images.pages import STACK_ENDINGS, list_pages
 from dsfusion_jobs.formats.images.value_rows import read_value_rows
 from dsfusion_jobs.formats.tables.listing import anchor_of, is_glob
 from dsfusion_jobs.formats.tables.reader import has_column, is_table_folder, read_table, table_files
+from dsfusion_jobs.formats.tables.spellings import one_spelling
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.storage.files import File, FileSystem
 from dsfusion_jobs.storage.paths import CATALOG_PREFIX, beside, is_junk
 
 # The end of a name such as MNIST's train-images-idx3-ubyte.gz.
-_IDX_IMAGES = re.compile(r"images([-.])idx\d-ubyte(\.gz)?$")
+IDX_IMAGES = re.compile(r"images([-.])idx\d-ubyte(\.gz)?$")
 _NAMES_SHOWN = 4
 _SAMPLED_FOR_STACKS = 20  # files; chosen by hand
 # The arrays of images and of labels in an NPZ file: ours, those of Keras and MedMNIST, and scikit-learn's.
@@ -47,7 +48,7 @@ _NPZ_NAMES = (
     ("X", "y"),
     ("data", "target"),
 )
-_UNREAD_FORMATS = {
+UNREAD_FORMATS = {
     ".heic": "HEIC",
     ".heif": "HEIC",
     ".avif": "AVIF",
@@ -70,7 +71,7 @@ class _Wanted(NamedTuple):
 
 def _advice_on_formats(names: list[str]) -> str:
     """A sentence, with a space before it, if some of these are pictures that we do not read."""
-    formats = {_UNREAD_FORMATS.get(posixpath.splitext(name)[1].lower()) for name in names} - {None}
+    formats = {UNREAD_FORMATS.get(posixpath.splitext(name)[1].lower()) for name in names} - {None}
     if not formats:
         return ""
     return f" {' and '.join(sorted(map(str, formats)))} is not read: convert it to PNG, as with magick mogrify -format png."
@@ -137,7 +138,7 @@ def _folder(storage: FileSystem, path: str, wanted: _Wanted) -> ListedCollection
     """A folder of images; or one that holds a single IDX stack, or the Parquet parts of a manifest."""
     files = list(storage.files_below(path))
     if not any(_is_image(file.path) for file in files):
-        stacks = [file.path for file in files if _IDX_IMAGES.search(file.path)]
+        stacks = [file.path for file in files if IDX_IMAGES.search(file.path)]
         if len(stacks) == 1:
             return _array_file(storage, stacks[0])
         if files and all(file.path.endswith(".parquet") for file in files):
@@ -165,8 +166,8 @@ def _archive(storage: FileSystem, path: str, wanted: _Wanted) -> ImageCollection
 def _array_file(storage: FileSystem, path: str) -> ArrayCollection:
     """An NPY or IDX file. An IDX file takes the labels that lie beside it under the usual name."""
     collection = ArrayCollection(storage, path)
-    if _IDX_IMAGES.search(path):
-        usual_name = _IDX_IMAGES.sub(r"labels\1idx1-ubyte", path)
+    if IDX_IMAGES.search(path):
+        usual_name = IDX_IMAGES.sub(r"labels\1idx1-ubyte", path)
         for labels_path in (usual_name, f"{usual_name}.gz"):
             if storage.exists(labels_path):
                 collection.files.append(storage.file(labels_path))
@@ -273,6 +274,23 @@ def _with_labels(
     return collection
 
 
+def _in_one_spelling(collection: ListedCollection, fixed: Iterable[str] = ()) -> None:
+    """macOS writes the accents in a folder's name apart, and pandas may write 1 as 1.0."""
+    if collection.labels is not None:
+        spellings = one_spelling(set(collection.labels.tolist()), fixed)
+        collection.labels = spellings.apply(collection.labels)
+        collection.remarks += spellings.remarks
+
+
+def list_for_inspection(storage: FileSystem, path: str) -> ListedCollection:
+    """As templates, but they need no labels."""
+    collection = _with_labels(storage, path, None, "templates", USUAL_COLUMNS)
+    if isinstance(collection, ImageCollection) and collection.is_tree:
+        label_templates(collection, "auto")
+    _in_one_spelling(collection)
+    return collection
+
+
 def list_templates(
     storage: FileSystem, path: str, labels_path: str | None, layout: str, columns: ColumnNames = USUAL_COLUMNS
 ) -> ListedCollection:
@@ -282,6 +300,7 @@ def list_templates(
         label_templates(templates, layout)
     if templates.labels is None:
         raise InputError(f"{path} has no labels. Add them, or pass --template-labels.")
+    _in_one_spelling(templates)
     return templates
 
 
@@ -297,6 +316,7 @@ def list_candidates(
     candidates = _with_labels(storage, path, labels_path, "candidates", columns)
     if labels_path is None and isinstance(candidates, ImageCollection) and candidates.is_tree:
         label_candidates(candidates, layout, frame)
+    _in_one_spelling(candidates, frame.tolist())
     if candidates.labels is not None:
         counts = Counter(candidates.labels.tolist())
         if remark := remark_on_unknown_labels(path, labels_path, counts, frame):

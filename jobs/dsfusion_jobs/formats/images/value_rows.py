@@ -84,6 +84,11 @@ def _unnamed_label(table: Table) -> int | None:
     return 0 if at_first < at_last else last
 
 
+def are_pixel_columns(names: list[str]) -> bool:
+    """Whether they are all called as in pixel7 or 3x12."""
+    return bool(names) and all(_PIXEL_COLUMN.fullmatch(key(name)) for name in names)
+
+
 def _is_square(length: int) -> bool:
     side = math.isqrt(length)
     return side * side == length and is_image((side, side))
@@ -94,7 +99,7 @@ def _stacked(table: Table, positions: list[int], remarks: list[str]) -> np.ndarr
     for column, position in enumerate(positions):
         values[:, column] = table.numbers(position)
     are_bytes = bool((values == values.clip(0, _HIGHEST_BYTE).round()).all())
-    are_pixels = all(_PIXEL_COLUMN.fullmatch(key(table.names[position])) for position in positions)
+    are_pixels = are_pixel_columns([table.names[position] for position in positions])
     if _is_square(len(positions)) and (are_bytes or are_pixels):
         side = math.isqrt(len(positions))
         remarks.append(f"{table.path}: each row was read as an image of {side} x {side} pixels, row by row.")
