@@ -37,6 +37,7 @@ nav:
   - index.md
   - Jobs:
       - running.md
+      - inspect.md
       - tables.md
       - match.md
       - match-tables.md
