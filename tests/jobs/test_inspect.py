@@ -43,7 +43,12 @@ def test_a_manifest_with_a_file_that_cannot_be_read(inspect, tmp_path):
     (tmp_path / "m.csv").write_text("path,subject,label,age\na.csv,s1,rest,30\nb.edf,s1,task,30\n")
     status, said = inspect(tmp_path / "m.csv")
     assert status == 3
-    for words in ("1 subject: s1 (2)", "rest (1), task (1)", "age carried along", "cannot be read it is empty"):
+    for words in (
+        "1 subject: s1 (2)",
+        "rest (1), task (1)",
+        "age carried along",
+        "cannot be read it is empty",
+    ):
         assert words in said
     assert inspect(tmp_path / "b.edf")[0] == inspect(tmp_path / "absent")[0] == 2
 
@@ -70,7 +75,9 @@ def test_images_in_each_form(inspect, tmp_path):
         assert "12 x 12 pixels, grey" in said
         assert "3 labels: a (2), b (2), c (2)" in said
 
-    pd.DataFrame({"array": images.reshape(6, -1).tolist(), "label": labels}).to_parquet(tmp_path / "t.parquet")
+    pd.DataFrame({"array": images.reshape(6, -1).tolist(), "label": labels}).to_parquet(
+        tmp_path / "t.parquet"
+    )
     assert "shape of the first 144" in inspect(tmp_path / "t.parquet")[1]
 
 

@@ -17,9 +17,16 @@ from dsfusion_jobs.formats.recordings.labels.reading import check_reach, read_la
 from dsfusion_jobs.formats.recordings.labels.stages import Staging
 from dsfusion_jobs.formats.recordings.opening import open_recording
 from dsfusion_jobs.formats.recordings.plain import Hints
+from dsfusion_jobs.formats.tables.account import account_of_roles, account_of_table
+from dsfusion_jobs.formats.tables.columns import locate
 from dsfusion_jobs.formats.tables.listing import list_parts
+from dsfusion_jobs.formats.tables.reader import has_header, read_start
+from dsfusion_jobs.formats.tables.roles import column_roles
+from dsfusion_jobs.formats.tables.table import Table
+from dsfusion_jobs.formats.tables.vectors import with_vectors_spread
 from dsfusion_jobs.storage.files import FileSystem
 
+_SURELY_ONE_BLOCK_BYTES = 200 << 10  # even if the file is compressed
 UNREADABLE = "cannot be read"
 """The fact under which an account gives the reason, if a job would skip its input."""
 
@@ -97,3 +104,28 @@ def of_images(storage: FileSystem, path: str) -> Account:
     )
     sources = "by order" if listed.sources is None else f"{len(set(listed.sources.tolist())):,}"
     return replace(account, facts=account.facts | {"sources": sources})
+
+
+def _position(table: Table, given: str | None, usual: str, flag: str) -> int | None:
+    if given is None and not table.has(usual):
+        return None
+    return locate(table.path, table.names, given or usual, flag)
+
+
+def of_table(
+    storage: FileSystem, path: str, header: bool | None, label: str | None, group: str | None
+) -> Account:
+    """As evidence or votes if it has their columns, and else as features."""
+    table = read_start(storage, path, has_header(storage, path, header))
+    if label is None and group is None:
+        account = account_of_table(table)
+    else:
+        table = with_vectors_spread(table, [label or "label"])
+        roles = column_roles(
+            table, _position(table, label, "label", "--label"), _position(table, group, "subject", "--group")
+        )
+        account = account_of_roles(table, roles, len(table))
+    files = list_parts(storage, path)
+    is_whole = len(files) == 1 and files[0].file.size < _SURELY_ONE_BLOCK_BYTES
+    rows = f"{len(table):,}" + ("" if is_whole else " were looked at, and there may be more")
+    return replace(account, facts=account.facts | {"rows": rows})

@@ -90,13 +90,17 @@ def _accounts(storage: Storage, path: str, flags: dict[str, Any]) -> Iterator[Ac
 def inspect(path: str, **flags: Any) -> int:
     """Print each account, and give the exit status that a job would."""
     faults = []
+    n_shown = 0
     n_read = 0
     with _storage_for(path) as storage:
         for account in _accounts(storage, qualified_input(storage, "path", path), flags):
-            click.echo("\n".join(_lines(account)))
-            n_read += "format" in account.facts
             if UNREADABLE in account.facts:
                 faults.append(f"{account.path}: {account.facts[UNREADABLE]}")
+                if n_shown == 0:  # it is the only input
+                    raise InputError(faults[0])
+            click.echo("\n".join(_lines(account)))
+            n_shown += 1
+            n_read += "format" in account.facts
     if faults and not n_read:
-        raise InputError(faults[0])
+        raise InputError(f"None of the recordings that were opened in {path} can be read.")
     return _EXIT_SOME_UNREADABLE if faults else 0

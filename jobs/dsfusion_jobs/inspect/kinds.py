@@ -9,7 +9,7 @@ from dsfusion_jobs.formats.images.arrays import first_bytes, is_array, locate_ar
 from dsfusion_jobs.formats.images.columns import USUAL_COLUMNS
 from dsfusion_jobs.formats.images.decoding import ENDINGS as IMAGE_ENDINGS
 from dsfusion_jobs.formats.images.listing import IDX_IMAGES, UNREAD_FORMATS
-from dsfusion_jobs.formats.images.parquet import is_parquet_of_items
+from dsfusion_jobs.formats.images.parquet import is_parquet_of_items, list_row_groups
 from dsfusion_jobs.formats.images.value_rows import are_pixel_columns
 from dsfusion_jobs.formats.recordings.endings import BINARY_ENDINGS, UNREAD_ENDINGS
 from dsfusion_jobs.formats.recordings.manifest import is_manifest
@@ -47,7 +47,10 @@ def _kind_of_file(storage: FileSystem, path: str) -> str:
 
 def _kind_of_table(storage: FileSystem, path: str) -> str:
     if is_parquet_of_items(storage, path, USUAL_COLUMNS):
-        return "images"
+        # A column of lists under another name is a table's vector of features.
+        with suppress(InputError):
+            list_row_groups(storage, list_parts(storage, path)[:1], USUAL_COLUMNS, needed=())
+            return "images"
     with suppress(InputError):  # which the reader of tables will raise again
         start = read_start(storage, path)
         if is_manifest(storage, path) and len(start):
