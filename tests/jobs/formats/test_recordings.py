@@ -54,6 +54,14 @@ def test_every_format_gives_the_same_samples(tmp_path, name):
     )
 
 
+def test_wfdb_differences_are_summed_from_the_start(tmp_path):
+    steps = np.random.default_rng(0).integers(-5, 9, 1000).astype(np.int8)
+    (tmp_path / "d.dat").write_bytes(steps.tobytes())
+    (tmp_path / "d.hea").write_text("d 1 100 1000\nd.dat 8 100/mV 12 0 40 0 0 II\n")
+    (signal,) = read(tmp_path / "d.hea", Span.bare(6, 9))[1]
+    np.testing.assert_allclose(signal, (40 + np.cumsum(steps)[600:900]) / 100)
+
+
 def test_wfdb_segments_with_a_gap_and_a_changing_layout(tmp_path):
     write_wfdb(tmp_path / "s1", LEADS[:, :2000])
     write_wfdb(tmp_path / "s2", LEADS[1:, 3000:], names=["V1"])

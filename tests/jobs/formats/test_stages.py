@@ -68,6 +68,12 @@ def test_spellings(stage, spellings):
     assert {standard_stage(spelling) for spelling in spellings} == {stage}
 
 
+@pytest.mark.parametrize("header", [True, False])
+def test_a_zero_that_may_be_the_header_of_pandas_is_remarked_on(tmp_path, header):
+    pd.Series(["W123R".index(code) for code in NIGHT]).to_csv(tmp_path / "s.csv", index=False, header=header)
+    assert any("pandas" in note for note in labels(tmp_path / "s.csv").notes) == header
+
+
 @pytest.mark.parametrize("numbers", ["01234", "01235", "02341", "12345", "53214"])
 def test_a_coding_in_use_is_told_from_the_order(tmp_path, numbers):
     path = written(tmp_path, [f"{float(numbers['W123R'.index(code)]):.18e}" for code in NIGHT])

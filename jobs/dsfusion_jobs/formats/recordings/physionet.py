@@ -33,6 +33,7 @@ _SAMPLE_BYTES = {
     "24": 3.0,
     "32": 4.0,
 }
+_DIFFERENCES_FORMAT = "8"  # each byte is the step from the sample before
 _PACKED_GROUP_BYTES = 4  # the most that samples share, so a range is widened by that much
 
 
@@ -99,6 +100,7 @@ class _SignalFile:
     frame_bytes: float | None
     first_byte: int
     skew_frames: int  # how far a signal's samples may lie behind their frame
+    holds_differences: bool
 
     def bytes_of(self, frames: range) -> tuple[int, int | None]:
         """A start and an end, between which lie those frames."""
@@ -126,6 +128,7 @@ def _segment_files(segment: Any, frames: range) -> Iterator[_SignalFile]:
             frame_bytes=sample_bytes and sample_bytes * samples_per_frame,
             first_byte=segment.byte_offset[signals[0]] or 0,
             skew_frames=max(segment.skew[k] or 0 for k in signals),
+            holds_differences=segment.fmt[signals[0]] == _DIFFERENCES_FORMAT,
         )
 
 
@@ -163,7 +166,8 @@ class WfdbRecording(Recording):
         self._files = _signal_files(header)
         self._fetched_whole: set[str] = set()
         self._whole = None
-        if not header.sig_len:  # with no stated length, wfdb reads only the whole
+        # With no stated length, wfdb reads only the whole. Differences must be summed from the start.
+        if not header.sig_len or any(file.holds_differences for file in self._files):
             for file in self._files:
                 copy_of(file.name).fetch()
             self._whole = wfdb.rdrecord(self._record_path, smooth_frames=False)

@@ -53,6 +53,13 @@ def _heading(lines: list[str], staging: Staging) -> list[str]:
     return lines
 
 
+def _may_start_with_a_header(found: Labels, heading: list[str], recording: Recording) -> bool:
+    """Above stages in numbers, a header of 0 shows only in that the last epoch is the one beyond the recording."""
+    first_code = found.intervals[0][2]
+    n_beyond = sum(start_s >= recording.duration_s for start_s, *_ in found.intervals)
+    return not heading and first_code == "0" and n_beyond == 1
+
+
 def _timed_table(path: str, rows: list[re.Match[str]], first_line: int) -> Table:
     """The lines as a table, whose columns are named by what they hold."""
     columns = {"start": [row["start"] for row in rows], "stage": [row["label"] for row in rows]}
@@ -98,6 +105,11 @@ def from_lines(path: str, text: str, entry: Entry, recording: Recording, staging
         found.is_counted = True
         if staging.epoch_s is None:
             check_epoch_length(len(codes), recording)
+        if _may_start_with_a_header(found, heading, recording):
+            found.notes.append(
+                "its stage file has one line more than it has epochs, and the first is 0, which was taken as a stage; "
+                "if that is the header that pandas writes, every stage is one epoch late, so remove it"
+            )
         if heading and not re.search("stage|label|hypno", heading[0], re.IGNORECASE):
             found.notes.append(
                 f"its stage file was taken to start with a heading of {many(len(heading), 'line')}"
