@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from dsfusion_core.foundation.errors import InputError, listing, many
+from dsfusion_jobs.formats.tables.numerals import MISSING
 from dsfusion_jobs.formats.tables.quoting import quotes_all_text, stray_quotes, with_standard_quotes
 
 # From the least preferred to the most: a tab is seldom part of a cell, and a space often is.
 DELIMITERS = {" ": "spaces", "|": "pipes", ",": "commas", ";": "semicolons", "\t": "tabs"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|\.\d+)([eE][+-]?\d+)?")
+_MISSING_WORDS = set(MISSING.to_pylist())
 # How far down a header is looked for. Chosen by hand.
 _ROWS_SEARCHED = 60
 
@@ -152,6 +154,13 @@ def _best_splitting(head: str, header: bool) -> _Splitting | None:
     return max(plausible, key=_Splitting.merit, default=None)
 
 
+def _heads_groups(top: _Row, second: _Row, third: _Row) -> bool:
+    """Whether a sparse row only names groups of columns, over a full row of names and a row with numbers."""
+    is_sparse = top.filled <= len(top.cells) - 2
+    all_are_names = all(cell.lower() not in _MISSING_WORDS for cell in second.cells)
+    return is_sparse and all_are_names and _has_names(second, list(filter(_NUMBER.fullmatch, third.cells)))
+
+
 def _top_row(rows: list[_Row], width: int, header: bool) -> _Row:
     """The table's first row, below any title."""
     least_filled = min(2, max(row.filled for row in rows))
@@ -161,8 +170,11 @@ def _top_row(rows: list[_Row], width: int, header: bool) -> _Row:
         # A header may be one cell short: the rows end in a delimiter, or start with a name.
         above = rows[first - 1]
         is_adjacent = above.lines_through == rows[first].lines_before
-        if is_adjacent and above.filled == width - 1 and (above.filled > 1 or _is_quoted(above, rows[first])):
+        is_numbered = _is_quoted(above, rows[first]) and rows[first].cells[0].isdigit()
+        if is_adjacent and above.filled == width - 1 and (above.filled > 1 or is_numbered):
             return above
+    if header and len(rows) > first + 2 and _heads_groups(*rows[first : first + 3]):
+        return rows[first + 1]
     return rows[first]
 
 

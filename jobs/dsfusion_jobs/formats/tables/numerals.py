@@ -1,6 +1,7 @@
 """Numbers as people write them: with a decimal comma, separators of thousands, or a percent sign."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import NoReturn
 
 import numpy as np
@@ -18,6 +19,7 @@ LIKE_A_NUMBER = rf"{_SIGN}([\d.,]+|\d{{1,3}}({_SPACE}\d{{3}})+([.,]\d+)?)([eE][+
 _SPACED = rf"{_SIGN}\d{{1,3}}({_SPACE}\d{{3}})+([.,]\d+)?$"
 _PERCENT = rf"{_SPACE}?%$"
 _OTHER_MARK = {".": ",", ",": "."}
+_FIRST_CELLS = 100  # chosen by hand
 
 Refuse = Callable[[int, str], NoReturn]
 """Raises for a row. The text completes a sentence about its cell."""
@@ -54,11 +56,21 @@ def _shows(cells: pa.Array, decimal: str) -> bool:
     return _any(pc.invert(_matches(numbers, _two_faced(".,"))))
 
 
+def _could_show(cells: pa.Array, decimal: str) -> bool:
+    """A quick test: whether some cell has this mark, or the other one twice."""
+    if _any(pc.match_substring(cells, decimal)):
+        return True
+    return _any(pc.greater(pc.count_substring(cells, _OTHER_MARK[decimal]), 1))
+
+
 def decimal_marks(columns: Iterable[pa.Array]) -> frozenset[str]:
     """The decimal marks that some cell shows beyond doubt."""
     marks: set[str] = set()
     for cells in columns:
-        marks |= {mark for mark in _OTHER_MARK if mark not in marks and _shows(cells, mark)}
+        for mark in _OTHER_MARK.keys() - marks:
+            # The first cells mostly settle it, and the rest are searched only if they could.
+            if _shows(cells[:_FIRST_CELLS], mark) or (_could_show(cells, mark) and _shows(cells, mark)):
+                marks.add(mark)
     return frozenset(marks)
 
 
@@ -106,16 +118,30 @@ def _without_thousands(
     return pc.replace_substring(cells, ",", ".")
 
 
+def _with_plain_signs(cells: pa.Array) -> pa.Array:
+    """With ASCII for full-width digits, and -1.5 for the (1.5) and 1.5- of accounts."""
+    if not pc.all(pc.string_is_ascii(cells)).as_py():
+        is_full_width = _matches(cells, r"^[\x{ff0b}-\x{ff19}]+$")
+        cells = pc.if_else(is_full_width, pc.utf8_normalize(cells, "NFKC"), cells)
+    if _any(pc.ends_with(cells, ")")) or _any(pc.ends_with(cells, "-")):
+        cells = pc.replace_substring_regex(cells, r"^\((\d[\d.,]*)\)$|^(\d[\d.,]*)-$", r"-\1\2")
+    return cells
+
+
 def read_numerals(given: pa.Array, table_marks: frozenset[str], delimiter: str, refuse: Refuse) -> np.ndarray:
     """Trimmed text as float64, with NaN where missing. ``table_marks`` are the whole table's ``decimal_marks``."""
     cells = pc.replace_substring(pc.utf8_lower(given), "\u2212", "-")
     cells = pc.if_else(pc.is_in(cells, MISSING), None, cells)
+    if "," not in table_marks:  # most columns that come here only have words for what is missing
+        with suppress(pa.ArrowInvalid):
+            return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+    cells = _with_plain_signs(cells)
     is_percent = pc.and_(pc.ends_with(cells, "%"), pc.not_equal(cells, "%"))
     has_percent = _any(is_percent)
     if has_percent:
         cells = pc.replace_substring_regex(cells, _PERCENT, "")
 
-    # Most columns that come here only have words for what is missing, or plain decimal commas.
     may_be_grouped = _any(_matches(cells, rf"[1-9]\d{{0,2}}([.,]|{_SPACE})\d{{3}}(\D|$)"))
     if may_be_grouped:
         cells = _without_thousands(cells, table_marks, delimiter, refuse)
