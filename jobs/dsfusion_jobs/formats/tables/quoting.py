@@ -27,7 +27,8 @@ def _doubled(cell: re.Match[str]) -> str:
 
 def with_standard_quotes(text: str, delimiter: str) -> str:
     """With doubled quotes for those after a backslash, if that reading leaves fewer stray quotes."""
-    if '\\"' not in text or stray_quotes(text, delimiter, _ESCAPED) >= stray_quotes(text, delimiter):
+    has_escape = "\\" in text and '\\"' in text  # the search for one character is far quicker
+    if not has_escape or stray_quotes(text, delimiter, _ESCAPED) >= stray_quotes(text, delimiter):
         return text
     return _whole_cell(_ESCAPED, delimiter).sub(_doubled, text)
 
