@@ -89,18 +89,19 @@ def _accounts(storage: Storage, path: str, flags: dict[str, Any]) -> Iterator[Ac
 @click.option("--stage-seconds", metavar="VALUE", help="As for features.")
 def inspect(path: str, **flags: Any) -> int:
     """Print each account, and give the exit status that a job would."""
-    faults = []
+    has_faults = False
     n_shown = 0
     n_read = 0
     with _storage_for(path) as storage:
         for account in _accounts(storage, qualified_input(storage, "path", path), flags):
             if UNREADABLE in account.facts:
-                faults.append(f"{account.path}: {account.facts[UNREADABLE]}")
+                fault = account.facts[UNREADABLE]
                 if n_shown == 0:  # it is the only input
-                    raise InputError(faults[0])
+                    raise InputError(fault if fault.startswith(account.path) else f"{account.path}: {fault}")
+                has_faults = True
             click.echo("\n".join(_lines(account)))
             n_shown += 1
             n_read += "format" in account.facts
-    if faults and not n_read:
+    if has_faults and not n_read:
         raise InputError(f"None of the recordings that were opened in {path} can be read.")
-    return _EXIT_SOME_UNREADABLE if faults else 0
+    return _EXIT_SOME_UNREADABLE if has_faults else 0

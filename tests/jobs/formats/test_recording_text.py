@@ -352,3 +352,12 @@ def test_a_device_export_is_told_from_a_table(tmp_path, device):
 def test_a_table_is_told_from_a_recording(tmp_path, ending, columns, expected):
     getattr(pd.DataFrame(columns), f"to_{ending}")(tmp_path / "a", index=False)
     assert looks_like_recording(LOCAL, f"{tmp_path}/a") == expected
+
+
+@pytest.mark.parametrize("word", ["#DIV/0!", "#VALUE!", "about 3"])
+@pytest.mark.parametrize("row", [0, 70])
+def test_a_row_with_a_stray_word_is_neither_a_comment_nor_a_header(tmp_path, word, row):
+    first = VALUES[0].astype(object)
+    first[row] = word
+    with pytest.raises(InputError, match=f"line {row + 2}: .* is not a number"):
+        read_text(tmp_path, "Fz,Cz,Pz\n" + rows(first, *VALUES[1:]), rate_hz=100)

@@ -20,6 +20,7 @@ from dsfusion_jobs.formats.recordings.text_layout import (
     BETWEEN_CELLS,
     COMMENT_MARKS,
     SPACES,
+    SPREADSHEET_ERROR,
     TextLayout,
     find_layout,
 )
@@ -36,7 +37,7 @@ _HEAD_CHARACTERS = 1 << 18
 _BLOCK_CHARACTERS = 4 << 20
 _DOUBLE_SPACED_SHARE = 0.45  # of lines that are empty: just under every other one
 
-_COMMENT_LINE = re.compile(r"^(?:#(?!N/A)|%|//).*\n?", re.MULTILINE)
+_COMMENT_LINE = re.compile(rf"^(?!{SPREADSHEET_ERROR})(?:#|%|//).*\n?", re.MULTILINE)
 
 
 def _fill_empty_rows(lines: str, dialect: Dialect) -> str:

@@ -22,6 +22,8 @@ SPACES = " "
 """The delimiter that stands for any run of spaces and tabs."""
 BETWEEN_CELLS = re.compile(r"(?<!\d{4}-\d\d-\d\d)[ \t]+")  # a date keeps its time
 COMMENT_MARKS = ("#", "%", "//")
+SPREADSHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)"
+"""What a spreadsheet writes for a number that it could not work out. It starts as a comment does."""
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)  # the first wins a tie
 _NUMBER = re.compile(
     r"[+\-\u2212]?((\d+([.,]\d*)?|[.,]\d+|\d{1,3}([., ]\d{3})+[.,]\d+)(e[+-]?\d+)?|inf)", re.I
@@ -70,8 +72,8 @@ class TextLayout:
 
 
 def is_comment(line: str) -> bool:
-    """Whether the line starts with a comment's mark. A spreadsheet writes #N/A for a missing number."""
-    return line.startswith(COMMENT_MARKS) and not line.startswith("#N/A")
+    """Whether the line starts with a comment's mark."""
+    return line.startswith(COMMENT_MARKS) and not re.match(SPREADSHEET_ERROR, line)
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
@@ -169,6 +171,17 @@ def _first_sample_line(lines: list[str], delimiter: str, kinds: list[str]) -> in
             if balance < 0:
                 return number + 1 + _first_sample_line(lines[number + 1 :], delimiter, kinds)
     return first
+
+
+def _is_damaged_row(lines: list[str], number: int, delimiter: str, width: int) -> bool:
+    """Whether the line is samples with a stray word among them: mostly numbers, straight under plain headings."""
+    if number < 1 or is_comment(lines[number]) or re.search("[:=]", lines[number]):
+        return False
+    cells = cells_of(lines[number], delimiter)
+    above = cells_of(lines[number - 1], delimiter)
+    n_numbers = sum(_kind(cell) == "number" for cell in cells)
+    fits = len(cells) == len(above) == width
+    return fits and 2 * n_numbers >= width and _is_header(above, width, 0, is_doubtful=True)
 
 
 def _heading_cells(line: str, delimiter: str, width: int) -> list[str]:
@@ -299,6 +312,8 @@ def find_layout(lines: list[str], header: bool | None) -> TextLayout:
     first = _first_sample_line(lines, delimiter, kinds)
     if first == len(lines):
         raise InputError("its rows of samples are not alike. Give each the same columns.")
+    if _is_damaged_row(lines, first - 1, delimiter, len(kinds)):
+        first -= 1  # so that it is refused as a row, and not taken for the headings
 
     # Empty columns at the end may have headings, or come from a delimiter that ends each line.
     ends_in_delimiter = kinds[-1] == "empty" and all(
