@@ -14,7 +14,8 @@ Records = dict[str, dict[str, Any]]
 
 def _as_records(account: Account) -> Records:
     fields = asdict(account) | {"parts": alike_together(account.parts)}
-    return {fields.pop("path"): fields}
+    del fields["path"]
+    return {account.path: fields}
 
 
 def record_account(run: Run, account: Account) -> None:
