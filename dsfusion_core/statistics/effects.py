@@ -67,6 +67,14 @@ def units_of(
     return [means[means.index.isin(in_one_condition)].to_numpy() for means in group_means]
 
 
+def condition_means(units: list[np.ndarray], paired: bool) -> list[np.ndarray]:
+    """Each condition's mean of each feature, over the units that its test uses."""
+    if paired:
+        in_every_condition = np.isfinite(units).all(axis=0)
+        units = [np.where(in_every_condition, condition, np.nan) for condition in units]
+    return [pd.DataFrame(condition).mean().to_numpy() for condition in units]
+
+
 def _features_by_missing_units(units: list[np.ndarray]) -> list[np.ndarray]:
     """Group the features that are missing in the same units, since those can be tested in one call."""
     groups = defaultdict(list)

@@ -11,7 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-_MOST_EXACT_PAIRS = 50  # SciPy's own limit for the exact signed-rank test
+from dsfusion_core.statistics import permutations
+
+# Beyond these sizes, a rank test uses its large-sample approximation. They are chosen by hand, for their cost.
+_MOST_EXACT_PAIRS = 50
+_MOST_EXACT_COMPARISONS = 1000  # of a unit of one condition with a unit of the other
+_MOST_PERMUTED_SUBJECTS = 15
+_MOST_PERMUTED_UNITS = 30
+
+_TRUSTED_DIGITS = 12  # of a float's 16; the rest may be rounding
+_LEAST_MAGNITUDE = 1e-280  # so that its scale does not overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,33 +61,38 @@ def _welch_t(conditions: list[np.ndarray]) -> Significance:
     return Significance(result.statistic, result.pvalue, cohens_d * hedges_correction)
 
 
+def _changes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The second less the first, rounded so that 0.3 - 0.1 ties with 0.5 - 0.3."""
+    magnitude = np.maximum(np.maximum(np.abs(first), np.abs(second)), _LEAST_MAGNITUDE)
+    scale = 10 ** (_TRUSTED_DIGITS - np.floor(np.log10(magnitude)))
+    return np.rint((second - first) * scale) / scale
+
+
 def _signed_rank(conditions: list[np.ndarray]) -> Significance:
-    first, second = np.array(conditions)
-    change = second - first
-    n_pairs, n_features = change.shape
-
-    # The exact distribution holds only with no zeros and no ties.
-    has_no_zeros = (change != 0).all(axis=0)
-    has_no_ties = (np.diff(np.sort(np.abs(change), axis=0), axis=0) > 0).all(axis=0)
-    is_exact = has_no_zeros & has_no_ties & (n_pairs <= _MOST_EXACT_PAIRS)
-    statistic = np.full(n_features, np.nan)
-    p = np.full(n_features, np.nan)
-    for features, method in ((is_exact, "exact"), (~is_exact, "asymptotic")):
-        if features.any():
-            result = stats.wilcoxon(change[:, features], method=method)
-            statistic[features] = result.statistic
-            p[features] = result.pvalue
-
+    """Pairs with no change are dropped."""
+    change = _changes(*conditions)
     ranks = stats.rankdata(np.where(change == 0, np.nan, np.abs(change)), axis=0, nan_policy="omit")
     rank_biserial = np.nansum(ranks * np.sign(change), axis=0) / np.nansum(ranks, axis=0)
-    return Significance(statistic, p, rank_biserial)
+
+    result = stats.wilcoxon(change, method="asymptotic")
+    p = result.pvalue
+    n_changed = np.count_nonzero(change, axis=0)
+    for feature in np.flatnonzero((n_changed > 0) & (n_changed <= _MOST_EXACT_PAIRS)):
+        changed = change[:, feature] != 0
+        p[feature] = permutations.signed_rank_p(ranks[changed, feature], change[changed, feature] > 0)
+    return Significance(result.statistic, p, rank_biserial)
 
 
 def _rank_sum(conditions: list[np.ndarray]) -> Significance:
     first, second = conditions
     result = stats.mannwhitneyu(second, first, method="asymptotic")
     rank_biserial = 2 * result.statistic / (len(first) * len(second)) - 1
-    return Significance(result.statistic, result.pvalue, rank_biserial)
+
+    p = result.pvalue
+    if len(first) * len(second) <= _MOST_EXACT_COMPARISONS:
+        ranks = stats.rankdata(np.vstack(conditions), axis=0)
+        p = np.array([permutations.rank_sum_p(own, len(first)) for own in ranks.T])
+    return Significance(result.statistic, p, rank_biserial)
 
 
 def _anova(conditions: list[np.ndarray]) -> Significance:
@@ -111,14 +125,25 @@ def _friedman(conditions: list[np.ndarray]) -> Significance:
     """In the form that allows for ties."""
     freedom = len(conditions) - 1
     n_subjects = len(conditions[0])
-    ranks = stats.rankdata(np.array(conditions), axis=0) - (len(conditions) + 1) / 2  # about their mean
-    statistic = freedom * np.square(ranks.sum(axis=1)).sum(axis=0) / np.square(ranks).sum(axis=(0, 1))
-    return Significance(statistic, stats.chi2.sf(statistic, freedom), statistic / (n_subjects * freedom))
+    ranks = stats.rankdata(np.array(conditions), axis=0)  # (n_conditions, n_subjects, n_features)
+    centred = ranks - (len(conditions) + 1) / 2
+    statistic = freedom * np.square(centred.sum(axis=1)).sum(axis=0) / np.square(centred).sum(axis=(0, 1))
+
+    p = stats.chi2.sf(statistic, freedom)
+    if n_subjects <= _MOST_PERMUTED_SUBJECTS:
+        for feature in np.flatnonzero(np.isfinite(statistic)):
+            p[feature] = permutations.friedman_p(ranks[:, :, feature].T)
+    return Significance(statistic, p, statistic / (n_subjects * freedom))
 
 
 def _kruskal(conditions: list[np.ndarray]) -> Significance:
     result = stats.kruskal(*conditions)
-    return Significance(result.statistic, result.pvalue, result.statistic / (_n_units(conditions) - 1))
+    p = result.pvalue
+    if _n_units(conditions) <= _MOST_PERMUTED_UNITS:
+        ranks = stats.rankdata(np.vstack(conditions), axis=0)
+        sizes = tuple(map(len, conditions))
+        p = np.array([permutations.kruskal_p(own, sizes) for own in ranks.T])
+    return Significance(result.statistic, p, result.statistic / (_n_units(conditions) - 1))
 
 
 _PAIRED = {

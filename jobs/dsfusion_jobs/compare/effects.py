@@ -48,8 +48,10 @@ def run_tests(slices: list[FeatureSlice], design: ComparisonDesign) -> TestedFea
         "is_text": np.any([part.is_text for part in slices], axis=0),
         "fisher_score": effects.fisher_scores(values, labels),
     }
-    for condition, its_units in zip(design.conditions, units, strict=True):
-        shared[f"mean_{condition}"] = pd.DataFrame(its_units).mean().to_numpy()
+    for condition, means in zip(
+        design.conditions, effects.condition_means(units, design.paired), strict=True
+    ):
+        shared[f"mean_{condition}"] = means
     rows = pd.concat([effects.run_test(units, kind, design.paired).assign(**shared) for kind in design.tests])
 
     scores = []

@@ -8,7 +8,8 @@ from statsmodels.stats.multitest import multipletests
 
 from dsfusion_core.statistics.effects import corrected, fisher_scores, run_test, units_of
 
-A, B, C = np.random.default_rng(0).normal([[[0]], [[0.6]], [[0.2]]], 1, (3, 14, 4))
+N = 90  # enough for the large-sample approximations; test_permutations.py has the small samples
+A, B, C = np.random.default_rng(0).normal([[[0]], [[0.6]], [[0.2]]], 1, (3, N, 4))
 A[3, 1] = np.nan
 B[:, 2], A[:, 2] = B[:, 2].round(), A[:, 2].round()
 
@@ -37,15 +38,15 @@ def test_effect_sizes():
     a, b = A[:, 0], B[:, 0]
     assert run_test([A, B], "t", True).effect_size[0] == pytest.approx((b - a).mean() / (b - a).std(ddof=1))
     assert run_test([A, B], "t", False).effect_size[0] == pytest.approx(
-        effectsize_smd(b.mean(), b.std(ddof=1), 14, a.mean(), a.std(ddof=1), 14)[0]
+        effectsize_smd(b.mean(), b.std(ddof=1), N, a.mean(), a.std(ddof=1), N)[0]
     )
     assert run_test([A, B], "wilcoxon", False).effect_size[0] == pytest.approx(np.sign(b[:, None] - a).mean())
-    long = pd.DataFrame({"y": np.r_[a, b, C[:, 0]], "s": np.tile(range(14), 3), "c": np.repeat(range(3), 14)})
+    long = pd.DataFrame({"y": np.r_[a, b, C[:, 0]], "s": np.tile(range(N), 3), "c": np.repeat(range(3), N)})
     assert run_test([A, B, C], "anova", True).statistic[0] == pytest.approx(
         AnovaRM(long, "y", "s", ["c"]).fit().anova_table["F Value"].item()
     )
     assert fisher_scores(long[["y"]].to_numpy(), long.c.to_numpy()) == pytest.approx(
-        stats.f_oneway(a, b, C[:, 0]).statistic * 2 / 39
+        stats.f_oneway(a, b, C[:, 0]).statistic * 2 / (3 * N - 3)
     )
 
 
