@@ -30,7 +30,8 @@ def _cached(name: str, command_for: Callable[[Path], list[str]]) -> Path:
             if not shutil.which(command[0]):
                 raise SystemExit(f"Error: the lab needs {command[0]} to install its servers. Put it on PATH.")
             print(f"Installing {folder}. This happens once.", file=sys.stderr)
-            if subprocess.run(command, stdout=sys.stderr).returncode:
+            # The caller may have replaced sys.stderr with something that is no file, as pytest does.
+            if subprocess.run(command, stdout=sys.__stderr__).returncode:
                 raise SystemExit(f"Error: {folder} could not be installed. The cause is above.")
             unfinished.rename(folder)
     return folder
