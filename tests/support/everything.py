@@ -44,4 +44,6 @@ def assert_same_tables(first, second):
         ours, theirs = (
             pd.read_parquet(root / path).drop(columns="seconds", errors="ignore") for root in (first, second)
         )
-        pd.testing.assert_frame_equal(ours, theirs, atol=1e-9, obj=str(path))
+        # match describes arrays in float32, whose rounding depends on how many threads BLAS has.
+        tolerance = 1e-4 if path.stem == "matches" else 1e-9
+        pd.testing.assert_frame_equal(ours, theirs, atol=tolerance, obj=str(path))

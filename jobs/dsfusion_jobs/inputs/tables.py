@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
+from typing import Any
 
 from pyspark import RDD
 
@@ -18,7 +19,7 @@ from dsfusion_jobs.inputs.catalog import read_catalog_table
 from dsfusion_jobs.runtime.fetch import read_on_executors
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.storage.files import FileSystem
-from dsfusion_jobs.storage.paths import CATALOG_PREFIX
+from dsfusion_jobs.storage.paths import CATALOG_PREFIX, is_local
 
 WHERE_HELP = "Use only the rows that meet this SQL condition, such as \"day >= '2026-01-01'\"."
 
@@ -89,9 +90,17 @@ def _read_task(request: Request, storage: FileSystem, pieces: list[Piece]) -> It
         yield from filter(len, read_piece(storage, piece, request))
 
 
+def _look(run: Run, paths: list[str], question: Callable[[FileSystem], Any]) -> Any:
+    """Answer a question about these files. The driver opens only local ones, which spares a Spark job."""
+    if all(map(is_local, paths)):
+        return question(run.storage)
+    answers = read_on_executors(run.spark, [None], 1, lambda storage, _: [question(storage)], paths)
+    return answers.collect()[0]
+
+
 def _read_files(run: Run, paths: list[str], request: Request) -> "RDD[Table]":
     by_path: dict[str, Part] = {}  # a file that two of the paths name is read once
-    first_parts = []  # the driver opens no others
+    first_parts = []  # the only ones that are remarked on
     for path in paths:
         listed = list_parts(run.storage, path, request.condition)
         run.fingerprint(path, [part.file for part in listed])
@@ -109,9 +118,10 @@ def _read_files(run: Run, paths: list[str], request: Request) -> "RDD[Table]":
         tasks = _into_tasks(json_pieces, task_bytes)
         return read_on_executors(run.spark, tasks, len(tasks), _keys_in_task, _paths(json_pieces)).collect()
 
-    request = with_names(run.storage, ", ".join(paths), pieces, request, keys_of)
+    look = partial(_look, run, list(by_path))
+    request = with_names(look, ", ".join(paths), pieces, request, keys_of)
     for part in first_parts:
-        for remark in remarks_on(run.storage, by_path[part.file.path], request):
+        for remark in look(partial(remarks_on, part=by_path[part.file.path], request=request)):
             run.warn(f"{part.file.path}: {remark}")
     tasks = _into_tasks(pieces, task_bytes)
     return read_on_executors(run.spark, tasks, len(tasks), partial(_read_task, request), _paths(pieces))

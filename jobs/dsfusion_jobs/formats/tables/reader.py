@@ -3,8 +3,9 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
-from typing import Literal
+from typing import Any, Literal
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.tables.columnar import columnar_format
@@ -34,6 +35,9 @@ __all__ = [
     "unpacked",
     "with_names",
 ]
+
+Look = Callable[[Callable[[FileSystem], Any]], Any]
+"""Calls a function with a file system, and gives its answer."""
 
 # How many cells show that a row counts the columns. Chosen by hand.
 _COUNTING_CELLS = 5
@@ -114,8 +118,12 @@ def has_header(storage: FileSystem, path: str, given: bool | None, where: str | 
     return True
 
 
+def _is_json_text(storage: FileSystem, path: str) -> bool:
+    return not columnar_format(storage, path) and holds_json(storage, path)
+
+
 def with_names(
-    storage: FileSystem,
+    look: Look,
     path: str,
     pieces: list[Piece],
     request: Request,
@@ -124,13 +132,14 @@ def with_names(
     """The request, with the columns that the table's blocks are brought into line with.
 
     They are those of the first file, and every key of JSON Lines. ``keys_of`` gives ``json_keys`` of each piece.
+    ``look`` runs a question about the files wherever the caller wants them opened.
     """
     parts = list({piece.part.file.path: piece.part for piece in pieces}.values())
     request = replace(request, has_parts=len(parts) > 1)
-    # Opening every part would take the driver long, so the first one speaks for those with no telling ending.
+    # Opening every part would take long, so the first one speaks for those with no telling ending.
     first = next((part.file.path for part in parts if part.file.size > 0), None)
-    if first and not is_json_lines(first) and not columnar_format(storage, first):
-        request = replace(request, all_are_json=holds_json(storage, first))
+    if first and not is_json_lines(first):
+        request = replace(request, all_are_json=look(partial(_is_json_text, path=first)))
     json_pieces = [piece for piece in pieces if request.is_json(piece.part)]
     if request.used and not (json_pieces and request.condition):  # the caller finds its columns by name
         return replace(request, names=request.used if json_pieces else ())
@@ -138,7 +147,7 @@ def with_names(
         return request
 
     others = [part for part in parts if not request.is_json(part)]
-    names = _first_header(storage, others, request)[1] if others else []
+    names = look(lambda storage: _first_header(storage, others, request)[1]) if others else []
     if json_pieces:
         spellings: dict[str, str] = {}
         for keys in [names, *keys_of(json_pieces)]:
@@ -172,7 +181,13 @@ def read_start(storage: FileSystem, path: str, header: bool = True) -> Table:
 
 def _blocks(storage: FileSystem, path: str, parts: list[Part], request: Request) -> Iterator[Table]:
     pieces = [Piece(part) for part in parts]
-    request = with_names(storage, path, pieces, request, lambda own: (json_keys(storage, one) for one in own))
+    request = with_names(
+        lambda question: question(storage),
+        path,
+        pieces,
+        request,
+        lambda own: (json_keys(storage, one) for one in own),
+    )
     for piece in pieces:
         yield from read_piece(storage, piece, request)
 
