@@ -146,13 +146,6 @@ def _form_for_matcher(
     return replace(templates_form, allows_gaps=False, trims_margins=trims_margins)
 
 
-def form_for(
-    collection: Collection, inputs: MatchInputs, matcher: Matcher, were_templates_resized: bool
-) -> ArrayForm:
-    """How candidates are read for this matcher."""
-    return _form_for_matcher(collection, inputs.form, matcher, were_templates_resized)
-
-
 def read_templates(run: Run, files: TemplateFiles, saved_form: ArrayForm | None = None) -> Templates:
     """Load the templates on the executors. Those to add to a saved library take its form, and may be of one class."""
     assert files.templates is not None
