@@ -6,11 +6,14 @@ goes through them or many.
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from dsfusion_core.ecg import status
+from dsfusion_core.ecg.kinds import PREMATURE, USUAL, is_premature
+from dsfusion_core.ecg.status import Assessment, Gap
 from dsfusion_core.foundation.spans import Span, spans
 
 # Chosen by hand. A block bounds the memory. Its margins let filters and running levels settle.
@@ -21,7 +24,26 @@ _SEAM_S = 0.1
 # The heart cannot beat again sooner than this (Pan and Tompkins 1985).
 REFRACTORY_S = 0.2
 
-_FIELDS_OF_EACH_BEAT = ("samples", "belief", "plausibility", "uncertainty", "after_gap")
+# Chosen by hand.
+_LEAST_CONFIDENCE = 0.9  # of both ends of a normal interval
+_MOST_MISSED = 0.3  # the beats that a normal interval is expected to hide
+_BLIND_SPACING_S = 0.1  # blind samples this near are of one gap
+
+_FIELDS_OF_EACH_BEAT = (
+    "samples",
+    "belief",
+    "plausibility",
+    "uncertainty",
+    "after_gap",
+    "confidence",
+    "missed_before",
+    "kind",
+    "shape_group",
+)
+
+
+def _not_given() -> np.ndarray:
+    return np.empty(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +66,23 @@ class Beats:
         Each lead's quality in each second, from 0 to 1.
     rate_hz : float
         The recording's sampling rate.
+    confidence : ndarray of shape (n_beats,), optional
+        The calibrated chance that each beat is real. NaN if the detector gives none.
+    missed_before : ndarray of shape (n_beats,), optional
+        How many beats are expected to have been missed since the beat before, outside gaps. NaN likewise.
+    kind : ndarray of str, of shape (n_beats,), optional
+        "usual", "premature", or "other" for a beat of an unusual shape that is not early. By default it
+        is judged by timing alone.
+    shape_group : ndarray of int, of shape (n_beats,), optional
+        Beats of one shape share a number, and 0 is the commonest. -1 marks a beat in no group.
+    gaps : tuple of Gap, optional
+        The stretches with no answer, each with ``start_s``, ``stop_s`` and ``reason``.
+    duration_s : float, optional
+        The recording's length. By default, the seconds of ``quality``.
+    time_scale : float, optional
+        How many times the recording was slowed to look like an adult human's: 1, or about 4 for a mouse.
+    templates : ndarray of shape (n_groups, n_values), optional
+        The mean waveform of each shape group, with its leads end to end.
 
     Examples
     --------
@@ -65,6 +104,26 @@ class Beats:
     after_gap: np.ndarray
     quality: np.ndarray
     rate_hz: float
+    confidence: np.ndarray = field(default_factory=_not_given)
+    missed_before: np.ndarray = field(default_factory=_not_given)
+    kind: np.ndarray = field(default_factory=_not_given)
+    shape_group: np.ndarray = field(default_factory=_not_given)
+    gaps: tuple[Gap, ...] = ()
+    duration_s: float = 0.0
+    time_scale: float = 1.0
+    templates: np.ndarray = field(default_factory=_not_given)
+
+    def __post_init__(self) -> None:
+        def fill(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)  # as the class is frozen
+
+        for name, unknown in (("confidence", np.nan), ("missed_before", np.nan), ("shape_group", -1)):
+            if len(getattr(self, name)) == 0:
+                fill(name, np.full(len(self), unknown))
+        if len(self.kind) == 0:
+            fill("kind", np.where(is_premature(self.intervals_s), PREMATURE, USUAL))
+        if not self.duration_s:
+            fill("duration_s", float(self.quality.shape[-1]))
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -74,6 +133,40 @@ class Beats:
         """The RR interval that ends on each beat, in seconds, and NaN where it would span a gap."""
         intervals = np.diff(self.samples, prepend=np.nan) / self.rate_hz
         return np.where(self.after_gap, np.nan, intervals)
+
+    @property
+    def normal_intervals_s(self) -> np.ndarray:
+        """As ``intervals_s``, but NaN unless both ends are usual and confident, with no beat missed between."""
+        is_normal = (self.kind == USUAL) & ~(self.confidence < _LEAST_CONFIDENCE)
+        between_normal = is_normal & np.roll(is_normal, 1) & ~(self.missed_before > _MOST_MISSED)
+        return np.where(between_normal, self.intervals_s, np.nan)
+
+    def assess(self, start_s: float = 0.0, stop_s: float = math.inf) -> Assessment:
+        """Say how far to trust the beats of the recording, or of a part of it.
+
+        Parameters
+        ----------
+        start_s, stop_s : float
+            The part to judge, in seconds. By default, the whole.
+
+        Returns
+        -------
+        Assessment
+            It has ``status`` ("ok", "doubtful" or "no beats"), the ``reason`` for any but "ok",
+            ``covered_share`` (of the time, that outside gaps) and ``estimated_error`` (false plus missed
+            over true beats, where the beats in gaps are missed; None without confidences).
+        """
+        stop_s = min(stop_s, self.duration_s)
+        first, stop = np.searchsorted(
+            self.samples, np.ceil(np.array([start_s, stop_s]) * self.rate_hz).astype(int)
+        )
+        expected_errors = float((1 - self.confidence[first:stop] + self.missed_before[first:stop]).sum())
+        return status.assess(
+            n_beats=int(stop - first),
+            expected_errors=None if math.isnan(expected_errors) else expected_errors,
+            gaps=status.gaps_within(self.gaps, start_s, stop_s),
+            duration_s=stop_s - start_s,
+        )
 
     @classmethod
     def of(
@@ -107,7 +200,9 @@ class Beats:
         if masses is None:
             masses = np.full((len(samples), 2), np.nan)
         belief, uncertainty = masses.T
-        n_blind_before = np.searchsorted(np.sort(blind), samples)
+        blind = np.sort(blind)
+        n_blind_before = np.searchsorted(blind, samples)
+        runs = np.split(blind, np.flatnonzero(np.diff(blind) > _BLIND_SPACING_S * rate_hz) + 1)
         return cls(
             samples=samples.astype(np.int64),
             belief=belief,
@@ -116,6 +211,9 @@ class Beats:
             after_gap=np.diff(n_blind_before, prepend=-1) > 0,
             quality=quality,
             rate_hz=rate_hz,
+            gaps=tuple(
+                Gap(run[0] / rate_hz, (run[-1] + 1) / rate_hz, status.FLAT) for run in runs if len(run)
+            ),
         )
 
     def take(self, rows: np.ndarray) -> Self:
@@ -138,9 +236,10 @@ BlockDetector = Callable[[np.ndarray, float], Beats]
 """From one block's leads, of shape (n_leads, n_samples), and their rate in Hz, to its beats."""
 
 
-def no_beats(quality_shape: tuple[int, ...], rate_hz: float) -> Beats:
+def no_beats(quality_shape: tuple[int, ...], rate_hz: float, reason: str = status.UNCLEAR) -> Beats:
     """The result of a block in which every lead abstains."""
-    return Beats.of(np.empty(0), None, np.empty(0), np.zeros(quality_shape), rate_hz)
+    nothing = Beats.of(np.empty(0), None, np.empty(0), np.zeros(quality_shape), rate_hz)
+    return replace(nothing, gaps=(Gap(0.0, nothing.duration_s, reason),))
 
 
 def blocks(duration_s: float) -> list[Span]:
@@ -153,7 +252,14 @@ def without_margins(beats: Beats, span: Span) -> Beats:
     samples = beats.samples + span.samples(beats.rate_hz).start
     first_second = round(span.start_s - span.low_s)
     stop_second = math.ceil(span.stop_s - span.low_s - 1e-6)  # rounding must not add a second
-    moved = replace(beats, samples=samples, quality=beats.quality[:, first_second:stop_second])
+    gaps = [Gap(gap.start_s + span.low_s, gap.stop_s + span.low_s, gap.reason) for gap in beats.gaps]
+    moved = replace(
+        beats,
+        samples=samples,
+        quality=beats.quality[:, first_second:stop_second],
+        gaps=status.gaps_within(gaps, span.start_s, span.stop_s),
+        duration_s=span.stop_s,
+    )
     times_s = samples / beats.rate_hz
     return moved.take((times_s >= span.start_s - _SEAM_S) & (times_s < span.stop_s + _SEAM_S))
 
@@ -163,12 +269,19 @@ def join_blocks(parts: Iterable[Beats]) -> Beats:
     kept: list[Beats] = []
     for part in parts:
         if kept and len(kept[-1]):
-            earliest = kept[-1].samples[-1] + REFRACTORY_S * part.rate_hz
+            earliest = kept[-1].samples[-1] + REFRACTORY_S / part.time_scale * part.rate_hz
             part = part.take(part.samples >= earliest)
         kept.append(part)
     columns = {name: np.concatenate([getattr(part, name) for part in kept]) for name in _FIELDS_OF_EACH_BEAT}
     quality = np.concatenate([part.quality for part in kept], axis=1)
-    return Beats(**columns, quality=quality, rate_hz=kept[0].rate_hz)
+    return Beats(
+        **columns,
+        quality=quality,
+        rate_hz=kept[0].rate_hz,
+        gaps=status.merged(gap for part in kept for gap in part.gaps),
+        duration_s=kept[-1].duration_s,
+        time_scale=max(kept, key=len).time_scale,
+    )
 
 
 def by_blocks(detect: BlockDetector, leads: np.ndarray, rate_hz: float) -> Beats:

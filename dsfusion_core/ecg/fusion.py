@@ -3,6 +3,8 @@
 ``fusion_block`` holds the steps. The constants here were chosen by hand.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -124,7 +126,8 @@ def fusion_block(leads: np.ndarray, rate_hz: float) -> Beats:
     samples = on_best_lead(signals, candidates[beats], quality[:, beats], rate_hz)
     blind = np.concatenate([np.flatnonzero(dead.all(axis=0)), candidates[~alive.any(axis=0)]])
     quality_by_second = _quality_by_second(times_s, quality, alive_shares.shape[1]) * alive_shares
-    return Beats.of(samples, masses, blind, quality_by_second, rate_hz)
+    found = Beats.of(samples, masses, blind, quality_by_second, rate_hz)
+    return replace(found, confidence=found.belief + found.uncertainty / 2, missed_before=np.zeros(len(found)))
 
 
 def fusion_beats(signals: ArrayLike, rate_hz: float) -> Beats:
