@@ -29,7 +29,7 @@ def test_the_same_tables_on_any_partitions(dsfusion, manifest):
         "measures": "sample,permutation,sdnn",
     }
     one, many = (dsfusion("simulate", records=manifest, **grid, partitions=count) for count in (1, 16))
-    for name in ("shifts", "detection", "entropy_error", "anova", "cohorts", "advice"):
+    for name in ("shifts", "detection", "entropy_error", "anova", "cohorts", "advice", "densities"):
         pd.testing.assert_frame_equal(one.table(name), many.table(name), check_exact=True)
     assert "1,200 trials on 10 windows" in one.stderr
     assert one.record["counts"]["windows_left_out"] == 2
@@ -44,6 +44,15 @@ def test_the_same_tables_on_any_partitions(dsfusion, manifest):
     np.testing.assert_allclose(separate.clean_p, 2 * stats.norm.sf(12 / np.sqrt(25 * 11 / 12)))
     assert (separate.share_significant == 1).all()
     assert (separate.query("snr_db == 0").bias_a > 0).all()
+
+    # Each subject has one window, so a density's mean is its cohort's, to within half a bin.
+    densities = one.table("densities").query("measure == 'sdnn' and noise == 'white' and cohort == 'steady'")
+    noisy = separate.query("noise == 'white' and snr_db == 0").iloc[0]
+    for snr_db, mean in ((np.inf, noisy.clean_mean_a), (0, noisy.mean_a)):
+        curve = densities[densities.snr_db == snr_db]
+        assert np.trapezoid(curve.density, curve.value) == pytest.approx(1, abs=1e-3)
+        assert np.trapezoid(curve.density * curve.value, curve.value) == pytest.approx(mean, abs=0.05)
+        assert curve["mean"].iloc[0] == pytest.approx(mean, abs=0.05)
 
 
 def test_grids_that_leave_no_work(dsfusion, manifest):

@@ -11,7 +11,7 @@ from dsfusion_jobs.simulate.settings import Settings
 from dsfusion_jobs.simulate.study import plan_study
 from dsfusion_jobs.simulate.transform import run_study
 
-TABLES = ("shifts", "detection", "entropy_error", "anova", "advice", "cohorts")
+TABLES = ("shifts", "detection", "entropy_error", "anova", "advice", "densities", "cohorts")
 
 
 def run(run: Run, settings: Settings) -> None:
@@ -28,7 +28,9 @@ def run(run: Run, settings: Settings) -> None:
 
     tables = run_study(study, settings.tolerance, cohorts, run.step)
     if cohorts and tables["cohorts"].empty:
-        run.warn("No cohorts were compared: each needs two subjects with a usable window.")
+        run.warn(
+            "The cohorts were not compared, since each needs at least two subjects with a usable window."
+        )
 
     for name, rows in tables.items():
         run.write_table(name, rows)
@@ -51,6 +53,7 @@ def _choose_cohorts(run: Run, entries: list[Entry], asked: list[str] | None) -> 
         return labels[0], labels[1]
     if labels:
         run.warn(
-            f"No cohorts were compared: the labels are {listing(labels)}, and it takes two. See --cohorts."
+            f"No cohorts were compared. That takes exactly two labels, and the manifest has {listing(labels)}. "
+            "Choose two with --cohorts."
         )
     return None

@@ -11,11 +11,19 @@ from dsfusion_jobs.reports.figures import PALETTE, figure, shorten
 from dsfusion_jobs.reports.page import Section, table
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.simulate.cohorts import SIGNIFICANCE
+from dsfusion_jobs.simulate.densities import NO_NOISE_DB
 from dsfusion_jobs.simulate.entropy_error import TRUSTED_SHARE
 from dsfusion_jobs.simulate.study import NoiseStudy
 
 _WRONG_BEATS_TO_WARN = 0.01  # a share of the clean beats; chosen by hand
 _LINE_STYLES = ("-", "--", ":", "-.")
+_MEASURE_NAMES = {
+    "approximate": "approximate entropy",
+    "sample": "sample entropy",
+    "permutation": "permutation entropy",
+    "sdnn": "SDNN",
+    "rmssd": "RMSSD",
+}
 
 
 def summarise(run: Run, study: NoiseStudy, tables: dict[str, pd.DataFrame]) -> None:
@@ -31,15 +39,19 @@ def summarise(run: Run, study: NoiseStudy, tables: dict[str, pd.DataFrame]) -> N
     }
 
     for (minutes, reason), count in study.left_out.items():
-        run.warn(f"Left out {many(count, 'window')} of {minutes:g} min, for {reason}.")
+        run.warn(f"Left out {many(count, 'window')} of {minutes:g} min because of {reason}.")
     if undefined:
         measures = listing(errors.measure[errors.undefined > 0].unique())
-        run.warn(f"{undefined:,} values of {measures} were undefined, and left out. Longer windows help.")
+        run.warn(
+            f"{undefined:,} errors of {measures} were left out, since the measure was undefined or its clean value "
+            "was 0. Longer windows make that rarer."
+        )
     failing_db = detection.snr_db[detection.false_share + detection.missed_share > _WRONG_BEATS_TO_WARN]
     if len(failing_db) > 0:
         run.warn(
-            f"Up to {failing_db.max():g} dB over {_WRONG_BEATS_TO_WARN:.0%} of the beats can be false or missed. "
-            "The errors count shifts only, so there they are too low."
+            f"At an SNR of {failing_db.max():g} dB or less, the detector can add or miss over {_WRONG_BEATS_TO_WARN:.0%} "
+            "of the beats. The errors reported here count only peaks that moved, so with that much noise the real "
+            "errors are larger. See the table detection."
         )
     run.headline = _headline(study, errors)
 
@@ -51,8 +63,10 @@ def _headline(study: NoiseStudy, errors: pd.DataFrame) -> str:
     deviations = noisiest.groupby("measure").sd_pct.mean().dropna().sort_values()
     if deviations.empty:
         return f"{work}."
-    findings = ", ".join(f"{sd_pct:.1f}% for {measure}" for measure, sd_pct in deviations.items())
-    return f"{work}: at {lowest_db:g} dB the error's deviation is {findings}."
+    findings = ", ".join(
+        f"{sd_pct:.1f}% for {_MEASURE_NAMES[str(measure)]}" for measure, sd_pct in deviations.items()
+    )
+    return f"{work}. With the most noise (SNR {lowest_db:g} dB), the error has a standard deviation of {findings}."
 
 
 def sections(tables: dict[str, pd.DataFrame], highest_snr_db: float, tolerance_pct: float) -> list[Section]:
@@ -62,32 +76,39 @@ def sections(tables: dict[str, pd.DataFrame], highest_snr_db: float, tolerance_p
         _shifts_section(tables["shifts"], tables["detection"]),
         _error_section(tables["entropy_error"]),
     ]
+    if not tables["densities"].empty:
+        parts += _density_sections(tables["densities"])
     if not tables["cohorts"].empty:
         parts += _cohort_sections(tables["cohorts"])
     if not tables["anova"].empty:
         caption = (
-            "One-way ANOVA on the log deviation of each window's error. A negative difference means that the "
-            "first varies less."
+            "Each window's error has a standard deviation over its trials. A one-way ANOVA compares the logarithms of "
+            "those, between measures and between lengths of window. A negative difference means that the first of "
+            "the two is the steadier."
         )
         parts.append(table("Which measure and window vary least", caption, tables["anova"]))
     return parts
 
 
 def _advice_section(advice: pd.DataFrame, highest_snr_db: float, tolerance_pct: float) -> Section:
+    """A row for each measure and noise, and a column for each length of window."""
+    lengths_min = sorted(advice.window_min.unique())
     rows = []
-    for (measure, noise), lengths in advice.groupby(["measure", "noise"]):
-        verdicts = []
-        for minutes, lowest_db in zip(lengths.window_min, lengths.lowest_snr_db, strict=True):
-            if pd.isna(lowest_db):
-                verdicts.append(f"not even at {highest_snr_db:g} dB in {minutes:g} min")
-            else:
-                verdicts.append(f"from {lowest_db:g} dB up in {minutes:g} min")
-        rows.append((measure, noise, f"Can be trusted {'; '.join(verdicts)}."))
+    for (measure, noise), own in advice.groupby(["measure", "noise"]):
+        needed = [
+            f"not reliable, even at {highest_snr_db:g} dB"
+            if pd.isna(lowest_db)
+            else f"{lowest_db:g} dB or more"
+            for lowest_db in own.sort_values("window_min").lowest_snr_db
+        ]
+        rows.append((_MEASURE_NAMES[str(measure)], noise, *needed))
     caption = (
-        f"Trusted means that {TRUSTED_SHARE:.0%} of the trials stay within {tolerance_pct:g}% of the clean value. "
-        "That counts shifted peaks, not false or missed beats."
+        f"The signal-to-noise ratio (SNR) that each measure needs to be reliable. Reliable means that {TRUSTED_SHARE:.0%} "
+        f"of the trials stay within {tolerance_pct:g}% of the value without noise. A higher SNR is a cleaner signal, and "
+        f"{highest_snr_db:g} dB is the cleanest that was tried. This counts peaks that moved, not false or missed beats."
     )
-    return Section("Advice", caption, header=["measure", "noise", "advice"], rows=rows)
+    header = ["measure", "noise", *(f"in windows of {minutes:g} min" for minutes in lengths_min)]
+    return Section("How clean the ECG must be", caption, header=header, rows=rows)
 
 
 def _shifts_section(shifts: pd.DataFrame, detection: pd.DataFrame) -> Section:
@@ -104,17 +125,22 @@ def _shifts_section(shifts: pd.DataFrame, detection: pd.DataFrame) -> Section:
         _plot_shifts(left, shifts[shifts.noise == noise], title=f"{shorten(noise, 20)} noise")
         _plot_wrong_beats(right, detection[detection.noise == noise])
     caption = (
-        f"Simulation A, in windows of {minutes:g} min at {rate_hz:g} Hz. A peak that moves over "
-        f"{1000 * MATCH_WINDOW_S:g} ms is one false and one missed beat."
+        f"Noise was added to windows of {minutes:g} min at {rate_hz:g} Hz, and the beats were detected again "
+        "(Simulation A). Left: how far the R peaks moved. Right: the beats that the detector added or missed. A peak "
+        f"that moved over {1000 * MATCH_WINDOW_S:g} ms counts as one of each."
     )
     return Section("How the peaks move", caption, drawing)
 
 
+def _three_of(snr_db: pd.Series) -> list[float]:
+    """The lowest, the middle and the highest ratio."""
+    ratios = sorted(snr_db.unique())
+    return sorted({ratios[0], ratios[len(ratios) // 2], ratios[-1]}) if ratios else []
+
+
 def _plot_shifts(axes: Axes, shifts: pd.DataFrame, title: str) -> None:
     """The distribution at the lowest, the middle and the highest ratio."""
-    ratios = shifts.snr_db.unique()
-    shown = sorted({ratios[0], ratios[len(ratios) // 2], ratios[-1]})
-    for snr_db, colour in zip(shown, PALETTE, strict=False):
+    for snr_db, colour in zip(_three_of(shifts.snr_db), PALETTE, strict=False):
         points = shifts[shifts.snr_db == snr_db]
         axes.plot(
             points.shift_ms, 100 * points.share, "o-", markersize=3, color=colour, label=f"{snr_db:g} dB"
@@ -153,9 +179,50 @@ class _PlottedColumn(NamedTuple):
 def _error_section(errors: pd.DataFrame) -> Section:
     columns = [
         _PlottedColumn("Mean error (%)", "mean_pct", "mean_se_pct"),
-        _PlottedColumn("Deviation of the error (%)", "sd_pct", "sd_se_pct"),
+        _PlottedColumn("SD of the error (%)", "sd_pct", "sd_se_pct"),
     ]
-    return _curves(errors, "Error against SNR and window", "Simulation B: signed percent error.", columns)
+    caption = (
+        "The clean peaks were moved as noise moves them, and each measure was taken again (Simulation B). The error "
+        "is a percentage of the clean value, and is positive where noise raises the measure."
+    )
+    return _curves(errors, "The error of each measure", caption, columns)
+
+
+def _density_sections(densities: pd.DataFrame) -> list[Section]:
+    """For each noise, in the shortest windows: a row of plots for each cohort, and a column for each measure."""
+    minutes = densities.window_min.min()
+    sections = []
+    for noise, curves in densities[densities.window_min == minutes].groupby("noise"):
+        cohorts = curves.cohort.unique()
+        measures = curves.measure.unique()
+        drawing = figure(9, 0.8 + 2.0 * len(cohorts))
+        grid = drawing.subplots(len(cohorts), len(measures), sharex="col", squeeze=False)
+        for row_of_axes, cohort in zip(grid, cohorts, strict=True):
+            for axes, measure in zip(row_of_axes, measures, strict=True):
+                _plot_densities(axes, curves[(curves.cohort == cohort) & (curves.measure == measure)])
+            row_of_axes[0].set_ylabel(f"Density in {shorten(cohort, 16)}")
+        for axes, measure in zip(grid[-1], measures, strict=True):
+            axes.set_xlabel(_MEASURE_NAMES[measure])
+        drawing.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right upper", fontsize=8)
+        caption = (
+            f"The values of all the windows of {minutes:g} min and their trials, as smoothed densities. The upright "
+            "lines are the means. If a curve lies to the right of the black one, noise raises that measure; if it "
+            "is only wider, noise adds spread and no bias."
+        )
+        sections.append(Section(f"Which way {noise} noise moves each measure", caption, drawing))
+    return sections
+
+
+def _plot_densities(axes: Axes, curves: pd.DataFrame) -> None:
+    """With no noise, and at the lowest, the middle and the highest ratio."""
+    noisy_db = _three_of(curves.snr_db[curves.snr_db != NO_NOISE_DB])
+    for snr_db, colour in zip([NO_NOISE_DB, *noisy_db], ("black", *PALETTE), strict=False):
+        curve = curves[curves.snr_db == snr_db]
+        if not curve.empty:
+            label = "no noise" if snr_db == NO_NOISE_DB else f"{snr_db:g} dB"
+            axes.plot(curve.value, curve.density, color=colour, linewidth=1, label=label)
+            axes.axvline(curve["mean"].iloc[0], color=colour, linewidth=0.7, linestyle=":")
+    axes.set_ylim(bottom=0)
 
 
 def _cohort_sections(cohorts: pd.DataFrame) -> list[Section]:
@@ -165,8 +232,9 @@ def _cohort_sections(cohorts: pd.DataFrame) -> list[Section]:
         _PlottedColumn("Told apart (% of trials)", "share_significant", "share_significant_se", factor=100),
     ]
     caption = (
-        "Simulation C: the bias is in the measure's own units, and the test is the rank-sum test over "
-        f"subjects, at {SIGNIFICANCE:g}."
+        "The peaks of both cohorts were moved, and the cohorts compared again (Simulation C). The bias is the mean "
+        "change of the measure, in its own units. The last row shows how often a rank-sum test over the subjects "
+        f"still tells the cohorts apart, at p under {SIGNIFICANCE:g}."
     )
     clean_columns = [
         "window_min",
@@ -179,7 +247,11 @@ def _cohort_sections(cohorts: pd.DataFrame) -> list[Section]:
     ]
     return [
         _curves(cohorts, "The two cohorts", caption, columns),
-        table("The cohorts without noise", "", cohorts[clean_columns].drop_duplicates()),
+        table(
+            "The cohorts without noise",
+            "Each cohort's mean, and the p of the same test.",
+            cohorts[clean_columns].drop_duplicates(),
+        ),
     ]
 
 
@@ -193,7 +265,7 @@ def _curves(rows: pd.DataFrame, title: str, caption: str, columns: list[_Plotted
             _plot_curves(axes, rows[rows.measure == measure], column)
         row_of_axes[0].set_ylabel(column.label)
     for axes, measure in zip(grid[0], measures, strict=True):
-        axes.set_title(measure, fontsize=10)
+        axes.set_title(_MEASURE_NAMES[measure], fontsize=10)
     drawing.supxlabel("SNR (dB)", fontsize=10)
     handles, labels = grid[0, 0].get_legend_handles_labels()
     drawing.legend(handles, labels, loc="outside right upper", fontsize=8)

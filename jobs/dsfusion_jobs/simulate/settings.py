@@ -35,15 +35,19 @@ class SimulationGrid(BaseModel):
         description="Trials for each window: one number, or one for each length. [default: 50 a minute, 100 at least]",
     )
     detector: Literal["pan-tompkins", "fusion"] = Field(
-        "pan-tompkins", description="The detector under test."
+        "pan-tompkins", description="The detector whose R peaks the noise moves."
     )
     measures: CommaList[Literal["approximate", "sample", "permutation", "sdnn", "rmssd"]] = Field(
-        cast(Any, list(ENTROPIES)), min_length=1, description="What to measure; sdnn and rmssd may be added."
+        cast(Any, list(ENTROPIES)),
+        min_length=1,
+        description="What to measure on the RR intervals: the three entropies, sdnn and rmssd.",
     )
     snr_definition: Literal["power", "fourth"] = Field(
-        "power", description="The usual power ratio, or the paper's fourth powers."
+        "power", description="power is the usual SNR. fourth is the paper's equation 5.1, with fourth powers."
     )
-    tolerance: float = Field(5.0, gt=0, description="The percent error that the advice allows.")
+    tolerance: float = Field(
+        5.0, gt=0, description="A measure counts as reliable while its error stays within this percentage."
+    )
 
     @model_validator(mode="after")
     def _one_count_for_each_length(self) -> Self:

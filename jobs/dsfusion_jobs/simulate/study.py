@@ -127,11 +127,11 @@ def plan_study(
             usable[minutes] = count
     if not usable:
         reasons = "; ".join(
-            f"{many(count, 'window')} of {minutes:g} min for {reason}"
+            f"{many(count, 'window')} of {minutes:g} min because of {reason}"
             for (minutes, reason), count in left_out.items()
         )
         raise InputError(
-            f"No window is left to study. Left out: {reasons}. Change --windows, --leads or the records."
+            f"No window is left to study. It left out {reasons}. Change --windows, --leads or the records."
         )
     return NoiseStudy(
         windows=windows.filter(lambda window: window.reason_left_out is None),

@@ -19,6 +19,7 @@ from dsfusion_jobs.runtime.settings import checked
 from dsfusion_jobs.runtime.tasks import map_capped, on_disk
 from dsfusion_jobs.simulate.anova import anova_table
 from dsfusion_jobs.simulate.cohorts import cohort_table, simulate_cohorts
+from dsfusion_jobs.simulate.densities import density_table
 from dsfusion_jobs.simulate.entropy_error import advice_table, error_table, simulate_errors
 from dsfusion_jobs.simulate.settings import SimulationGrid
 from dsfusion_jobs.simulate.shifts import detection_table, shift_shares, shifts_table, simulate_shifts
@@ -52,8 +53,8 @@ def simulate_noise(
     Returns
     -------
     dict from str to pandas.DataFrame
-        ``shifts`` and ``detection`` from Simulation A; ``entropy_error``, ``anova`` and ``advice`` from B; and
-        an empty ``cohorts``. The manual's page on ``simulate`` lists their columns.
+        ``shifts`` and ``detection`` from Simulation A; ``entropy_error``, ``anova``, ``advice`` and
+        ``densities`` from B; and an empty ``cohorts``. The manual's page on ``simulate`` lists their columns.
 
     Raises
     ------
@@ -118,7 +119,7 @@ def run_study(
         shift_sums = simulate_shifts(study)
     with step("errors", f"Moving peaks: {trials}"):
         shares = shift_shares(shift_sums)
-        error_sums = simulate_errors(study, shares, tolerance_pct)
+        error_sums = simulate_errors(study, shares, tolerance_pct, cohorts)
         cohort_sums = simulate_cohorts(study, shares, cohorts) if cohorts else {}
 
     errors = error_table(study, error_sums)
@@ -128,5 +129,6 @@ def run_study(
         "entropy_error": errors,
         "anova": anova_table(study.design, error_sums),
         "advice": advice_table(errors),
+        "densities": density_table({minutes: sums.values for minutes, sums in error_sums.items()}),
         "cohorts": cohort_table(study.design, cohort_sums, cohorts),
     }
