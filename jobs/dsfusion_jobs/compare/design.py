@@ -41,8 +41,8 @@ def _conditions(labels: list[str], options: ComparisonOptions) -> list[str]:
     conditions = list(dict.fromkeys(options.conditions or labels))
     if not set(conditions) <= set(labels) or not 2 <= len(conditions) <= _MOST_CONDITIONS:
         raise InputError(
-            f"It takes 2 to {_MOST_CONDITIONS} conditions, and {options.label!r} holds "
-            f"{listing(labels) or 'none'}. Check --label and --conditions."
+            f"A comparison needs 2 to {_MOST_CONDITIONS} conditions that occur in the table. The column "
+            f"{options.label!r} holds {listing(labels) or 'none'}. Check --label and --conditions."
         )
     if "t" in options.tests and len(conditions) > 2:
         raise InputError(
@@ -60,7 +60,7 @@ def _pairing(conditions_seen: list[int], n_conditions: int, options: ComparisonO
     n_needed = _LEAST_SUBJECTS if paired else _LEAST_SUBJECTS * n_conditions
     if n_used < n_needed:
         raise InputError(
-            f"Only {n_used} of the subjects in {options.group!r} can be compared. It takes two in each condition."
+            f"Only {n_used} of the subjects in {options.group!r} can be compared. Each condition needs at least two."
         )
     if options.normalise and not paired:
         raise InputError(
@@ -83,9 +83,9 @@ def choose_design(row_counts: Mapping[tuple[str, str], int], options: Comparison
         paired, n_used = _pairing(list(conditions_seen.values()), len(conditions), options)
         n_subjects = len(conditions_seen)
         if n_used < n_subjects:
-            why = "lack a condition" if paired else "are in several conditions"
+            why = "are missing from some condition" if paired else "are in more than one condition"
             warnings.append(
-                f"The tests leave out {n_subjects - n_used:,} of {n_subjects:,} subjects that {why}."
+                f"The tests leave out {n_subjects - n_used:,} of {n_subjects:,} subjects, because they {why}."
             )
     if n_unlabelled := sum(count for (label, _), count in row_counts.items() if not label):
         warnings.append(f"Left out {many(n_unlabelled, 'row')} without a label.")

@@ -24,13 +24,19 @@ def _volcano(tested: pd.DataFrame, conditions: list[str], alpha: float) -> Secti
     axes = drawing.subplots()
     differs = tested.corrected_p < alpha
     heights = -np.log10(tested.p.clip(lower=1e-300))
-    for name, rows, colour in (("differs", differs, PALETTE[1]), ("no finding", ~differs, PALETTE[6])):
+    for name, rows, colour in (
+        ("differs", differs, PALETTE[1]),
+        ("not shown to differ", ~differs, PALETTE[6]),
+    ):
         axes.plot(tested.effect_size[rows], heights[rows], ".", color=colour, alpha=0.7, label=name)
     axes.set(xlabel=f"Effect size ({tested.effect.iloc[0]})", ylabel="-log10 p")
     axes.legend(fontsize=8)
 
     test_name = tested.test.iloc[0]
-    caption = f"By the {test_name} test."
+    caption = (
+        f"Each dot is a feature, tested by the {test_name} test. The higher the dot, the smaller its p. Orange "
+        "dots still differ after the correction for the number of features."
+    )
     is_signed = len(conditions) == 2 and "ANOVA" not in test_name
     if is_signed:
         caption += f" A positive effect is higher in {conditions[1]} than in {conditions[0]}."
@@ -40,7 +46,11 @@ def _volcano(tested: pd.DataFrame, conditions: list[str], alpha: float) -> Secti
 def _top_shares(tested: pd.DataFrame) -> Section:
     percentages = 100 * tested.set_index("feature").top_share.nlargest(_MOST_BARS)
     drawing = bars(percentages.to_dict(), "Share of subjects (%)")
-    return Section("What ranks high across subjects", "By each subject's own Fisher scores.", drawing)
+    caption = (
+        "Within each subject, the features were ranked by how well they separate the conditions (their Fisher score). "
+        "A bar shows the share of subjects for whom that feature is among the best."
+    )
+    return Section("Which features work for most subjects", caption, drawing)
 
 
 def sections(effects: pd.DataFrame, conditions: list[str], alpha: float) -> list[Section]:
@@ -53,5 +63,12 @@ def sections(effects: pd.DataFrame, conditions: list[str], alpha: float) -> list
     if tested.top_share.notna().any():
         parts.append(_top_shares(tested))
     listed = effects.drop(columns=["effect", "statistic", "units"]).iloc[:, :_MOST_COLUMNS]
-    parts.append(table("The strongest differences", "", listed, _MOST_ROWS))
+    parts.append(
+        table(
+            "The strongest differences",
+            "The features with the smallest p. The table effects has them all.",
+            listed,
+            _MOST_ROWS,
+        )
+    )
     return parts

@@ -101,7 +101,7 @@ def scalp_maps(effects: pd.DataFrame, alpha: float) -> list[Section]:
         axes.set_title(shorten(name, 22), fontsize=9)
     drawing.colorbar(image, ax=drawing.axes, label=rows.effect.iloc[0], shrink=0.8)
     caption = (
-        "Seen from above, nose up. Black electrodes differ after correction; "
-        "between them the colour is interpolated."
+        "The head is seen from above, with the nose up. The colour is the effect size, interpolated between the "
+        "electrodes. At a black electrode, the conditions still differ after the correction."
     )
     return [Section("Where the effects are", caption, drawing)]

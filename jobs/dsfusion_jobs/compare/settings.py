@@ -30,7 +30,7 @@ class ComparisonSettings(BaseModel):
     top: int | None = Field(
         None,
         ge=1,
-        description="A feature ranks high if it is among a subject's best this many. [default: a tenth]",
+        description="How many of each subject's best features count toward top_share. [default: a tenth of them]",
     )
     columns: CommaList[str] | None = Field(
         None, description="The features to use; * matches anything. [default: all]"

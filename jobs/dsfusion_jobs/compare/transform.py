@@ -106,11 +106,12 @@ def _column_warnings(gathered: pd.DataFrame, unprefixed: list[str]) -> list[str]
         warnings.append(f"These columns hold text, and were not tested: {listing(text)}.")
     if unprefixed:
         warnings.append(
-            f"These columns have no VIEW__ prefix (see --columns), and were not tested: {listing(unprefixed)}."
+            f"These columns were not tested, since their names lack a prefix such as eeg__: {listing(unprefixed)}. "
+            "Name them in --columns to test them."
         )
     if untestable := gathered.feature[gathered.p.isna() & ~gathered.is_text].unique().tolist():
         warnings.append(
-            f"These are constant or mostly missing, so their tests are null: {listing(untestable)}."
+            f"These features are constant or mostly missing, so their tests are null: {listing(untestable)}."
         )
     return warnings
 
@@ -168,7 +169,9 @@ def compare_tables(
     identifiers = identifiers_among(starts[0], features, options.columns)
     features = [position for position in features if position not in identifiers]
     if not features:
-        raise InputError(f"{path} has no feature but identifiers. Name one in --columns to test it.")
+        raise InputError(
+            f"{path} has only columns that number or name its rows. To test one, name it in --columns."
+        )
 
     # 1. Count the rows of each label and subject, which settles the design.
     counts, keys = _count_rows(blocks, _KeyColumns(path, names, label, group), options.conditions)
@@ -193,7 +196,8 @@ def compare_tables(
     warnings = keys.labels.remarks + design.warnings + _column_warnings(gathered, unprefixed)
     if group is None and any(name.lower() == "subject" for name in names):
         warnings.append(
-            "Every row counts as independent, though the table has subjects. Pass --group subject, or p will be too small."
+            "Every row was counted as independent, but the table has a subject column. Rows of one subject are alike, "
+            "so the p-values are too small. Pass --group subject."
         )
     roles = _roles(keys, identifiers, set(numeric.feature), set(gathered.feature))
     label_counts: Counter[str] = Counter()
