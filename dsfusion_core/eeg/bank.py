@@ -1,7 +1,9 @@
 """Banks of flattened Gaussian filters (Napoli 2018, section 6.2.2), and their design."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +19,10 @@ EDGES_HZ = (
 
 _MOST_EXPONENT = 700  # exp(-700) is near the smallest normal float
 _PLATEAU_POINTS = 2000
+
+_FORMAT = "dsfusion-bank"
+_FORMAT_VERSION = 1
+_MOST_FILTERS = 64  # beyond this, the code of the filters' rank order would lose its first digits
 
 # The optimiser's settings, chosen by hand.
 _START_ROUNDNESS = 0.1
@@ -102,6 +108,67 @@ class FilterBank:
         """The standard deviation of the summed gains between the first and the last centre. Flat is 0."""
         frequencies_hz = np.linspace(self.centres_hz[0], self.centres_hz[-1], _PLATEAU_POINTS)
         return float(self.gains(frequencies_hz).sum(axis=0).std())
+
+    def to_json(self) -> str:
+        """Write the bank as text, which ``from_json`` and ``dsfusion features --bank`` read.
+
+        Returns
+        -------
+        str
+            JSON with ``format``, ``format_version``, and the lists ``centres_hz``, ``a`` and ``b``.
+        """
+        lists = {name: list(map(float, getattr(self, name))) for name in ("centres_hz", "a", "b")}
+        return json.dumps({"format": _FORMAT, "format_version": _FORMAT_VERSION, **lists}, indent=2) + "\n"
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        """Read a bank that ``to_json`` wrote.
+
+        Parameters
+        ----------
+        text : str or bytes
+            The content of the file.
+
+        Returns
+        -------
+        FilterBank
+            Equal to the bank that was written.
+
+        Raises
+        ------
+        InputError
+            If the text is not a bank, is of a later format, or holds filters that are not valid.
+        """
+        try:
+            stored = json.loads(text)
+        except ValueError:
+            stored = None
+        if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
+            raise InputError("It is not a dsfusion filter bank. Write one with FilterBank.to_json.")
+        version = stored.get("format_version")
+        if not isinstance(version, int) or version > _FORMAT_VERSION:
+            raise InputError(
+                f"The bank has format version {version}, and this dsfusion knows up to {_FORMAT_VERSION}. "
+                "Upgrade dsfusion."
+            )
+        centres_hz, a, b = _checked_filters(stored).tolist()
+        return cls(tuple(centres_hz), tuple(a), tuple(b))
+
+
+def _checked_filters(stored: dict) -> np.ndarray:
+    """The centres, a and b of a stored bank, of shape (3, n_filters)."""
+    try:
+        filters = np.array([stored["centres_hz"], stored["a"], stored["b"]], float)
+    except (KeyError, TypeError, ValueError):
+        filters = np.empty(0)
+    if filters.ndim != 2 or not 2 <= filters.shape[1] <= _MOST_FILTERS or not np.isfinite(filters).all():
+        raise InputError(
+            f"A bank's centres_hz, a and b must be lists of one length, from 2 to {_MOST_FILTERS}."
+        )
+    centres_hz, a, b = filters
+    if (filters < 0).any() or (np.diff(centres_hz) <= 0).any() or (a + b == 0).any():
+        raise InputError("A bank's centres must rise, no number may be negative, and a + b must be over 0.")
+    return filters
 
 
 NAPOLI_BANK = FilterBank(

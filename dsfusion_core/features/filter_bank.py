@@ -1,10 +1,9 @@
-"""Features from the intensities in Napoli's filter bank (Napoli 2018, chapter 6)."""
+"""Features from the intensities in a filter bank (Napoli 2018, chapter 6)."""
 
 import math
 
 import numpy as np
 
-from dsfusion_core.eeg.bank import NAPOLI_BANK
 from dsfusion_core.eeg.intensities import (
     activation_complexity,
     coarse_intensity,
@@ -18,7 +17,7 @@ def _intensities_and_spans(windows: Windows) -> tuple[np.ndarray, list[slice]]:
     """The whole signal's intensities at about 50 Hz, of shape (n_filters, n_coarse), and each window's part."""
     intensities, step = windows.once(
         "intensity",
-        lambda: coarse_intensity(windows.signal, windows.rate_hz, NAPOLI_BANK, windows.smoothing_s),
+        lambda: coarse_intensity(windows.signal, windows.rate_hz, windows.bank, windows.smoothing_s),
     )
     count = max(1, windows.length // step)
     # The intensities start one coarse sample before the signal.

@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsfusion_core.features import filter_bank, spectra
+from dsfusion_core.eeg.bank import NAPOLI_BANK, FilterBank
+from dsfusion_core.features import filter_bank, spectra, variability
+from dsfusion_core.features.breathing import breathing, oxygen
 from dsfusion_core.features.heart import heart
 from dsfusion_core.features.summary import summary
 from dsfusion_core.features.windows import FeatureSet, Windows
@@ -14,20 +16,40 @@ from dsfusion_core.foundation.errors import InputError, check_choice
 
 _BATCH_SAMPLES = 1 << 21  # a memory bound: one batch of windows is about 16 MiB
 
-_SPECTRUM_NEEDS = "1 s, and a rate over twice its frequency"
+_SPECTRUM_NEEDS = "a window of 1 s, and a sampling rate over twice its frequency"
 _BAND_UNITS = dict.fromkeys(spectra.BANDS_HZ, "{}^2") | {f"{name}_relative": "" for name in spectra.BANDS_HZ}
+_ENTROPY_NEEDS = "30 normal intervals, among which some pattern repeats"
+_HEART_NEEDS = {
+    "heart_rate": "one normal interval",
+    **dict.fromkeys(["sdnn", "rmssd"], "5 normal intervals"),
+    **dict.fromkeys(["approximate_entropy", "sample_entropy", "permutation_entropy"], _ENTROPY_NEEDS),
+}
+_HRV_UNITS = {
+    **dict.fromkeys(["hrv_mean_nn", "hrv_sdnn", "hrv_rmssd", "hrv_sd1", "hrv_sd2"], "ms"),
+    **dict.fromkeys(["hrv_vlf", "hrv_lf", "hrv_hf"], "ms^2"),
+    "hrv_pnn50": "%",
+}
+_BREATHING_NEEDS = {
+    "breathing_rate": "two breaths that stand out from the noise, sampled at 4 Hz or more",
+    **dict.fromkeys(
+        ["breathing_sample_entropy", "breathing_permutation_entropy"],
+        "31 breaths (about 2 min), among whose intervals some pattern repeats",
+    ),
+}
 
 SETS = {
     "psd": FeatureSet(spectra.psd, units={"psd": "{}^2/Hz"}, needs=_SPECTRUM_NEEDS),
     "bands": FeatureSet(spectra.bands, units=_BAND_UNITS, needs=_SPECTRUM_NEEDS),
     "hjorth": FeatureSet(spectra.hjorth, units={"activity": "{}^2", "mobility": "Hz"}, needs="4 samples"),
     "intensity": FeatureSet(
-        filter_bank.mean_intensity, units={"intensity": "{}"}, needs="a rate over twice its frequency"
+        filter_bank.mean_intensity,
+        units={"intensity": "{}"},
+        needs="a sampling rate over twice its frequency",
     ),
     "complexity": FeatureSet(
         filter_bank.complexity,
         units={"activation": "nat"},
-        needs="30 intervals between peaks (about 90 s) with a match among them",
+        needs="30 intervals between peaks of intensity (about 90 s), among which some pattern repeats",
     ),
     "ar": FeatureSet(spectra.autoregression, needs="31 samples"),
     "wavelet": FeatureSet(spectra.wavelet, units={"wavelet": "nat"}, needs="128 samples"),
@@ -35,13 +57,31 @@ SETS = {
         heart,
         modality="ecg",
         units={"heart_rate": "1/min", "sdnn": "ms", "rmssd": "ms", "approximate": "nat", "sample": "nat"},
-        needs="sound beats: 1 interval for the rate, 5 for its spread, 30 with a match for entropy",
+        needs=_HEART_NEEDS,
+    ),
+    "hrv": FeatureSet(
+        variability.hrv,
+        modality="ecg",
+        units=_HRV_UNITS,
+        needs={f"hrv_{name}": needs for name, needs in variability.NEEDS.items()},
+    ),
+    "breathing": FeatureSet(
+        breathing,
+        modality="resp",
+        units={"breathing_rate": "1/min", "breathing_sample_entropy": "nat"},
+        needs=_BREATHING_NEEDS,
+    ),
+    "oxygen": FeatureSet(
+        oxygen,
+        modality="spo2",
+        units={"oxygen": "%"},
+        needs="a reading from 50 to 100% in half of the window's samples",
     ),
     "summary": FeatureSet(
         summary,
         modality="other",
         units={"mean": "{}", "deviation": "{}", "slope": "{}/s"},
-        needs="half of its samples, and two for a slope",
+        needs="half of the window's samples, and two for a slope",
     ),
 }
 """The built-in sets by name. ``docs/features.md`` lists their features."""
@@ -85,6 +125,7 @@ def extract(
     sets: Sequence[str | FeatureSet],
     window_s: float,
     step_s: float | None = None,
+    bank: FilterBank = NAPOLI_BANK,
 ) -> dict[str, np.ndarray]:
     """Compute sets of features in windows of one signal, from its start.
 
@@ -95,12 +136,14 @@ def extract(
     rate_hz : float
         The sampling rate.
     sets : sequence of str or FeatureSet
-        Your own sets, or names from ``SETS``: psd, bands, hjorth, intensity, complexity, ar, wavelet, heart
-        and summary.
+        Your own sets, or names from ``SETS``: psd, bands, hjorth, intensity, complexity, ar, wavelet, heart,
+        hrv, breathing, oxygen and summary.
     window_s : float
         The length of a window. Only whole windows count.
     step_s : float, optional
         The time from one window's start to the next. By default, ``window_s``.
+    bank : FilterBank
+        The filters of ``intensity`` and ``complexity``, such as ``design_bank`` gives.
 
     Returns
     -------
@@ -129,7 +172,7 @@ def extract(
         raise InputError(f"window_s must fit the signal's {duration_s:g} s, and step_s be positive.")
     starts = (np.arange(0, duration_s, step_s or window_s) * rate_hz).round().astype(int)
     starts = starts[starts + length <= n_samples]
-    whole = Windows(values, rate_hz, starts, length)
+    whole = Windows(values, rate_hz, starts, length, bank=bank)
 
     features: dict[str, np.ndarray] = {}
     for wanted in [sets] if isinstance(sets, str) else sets:

@@ -8,6 +8,8 @@ from typing import Literal, TypeVar, cast
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dsfusion_core.eeg.bank import NAPOLI_BANK, FilterBank
+
 T = TypeVar("T")
 
 
@@ -29,6 +31,8 @@ class Windows:
         The standard deviation of the Gaussian that smooths the filter bank's intensities.
     _memo : dict, optional
         Where ``once`` keeps its results. Windows over the same signal may share one.
+    bank : FilterBank
+        The filters of the sets ``intensity`` and ``complexity``.
 
     Examples
     --------
@@ -44,6 +48,7 @@ class Windows:
     length: int
     smoothing_s: float = 0.5
     _memo: dict[str, object] = field(default_factory=dict)
+    bank: FilterBank = NAPOLI_BANK
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -79,13 +84,15 @@ class FeatureSet:
     ----------
     compute : callable
         From ``Windows`` to each feature's name and values, of shape (n_windows,), with NaN where undefined.
-    modality : {"eeg", "ecg", "other"}
-        The channels that it reads: each EEG channel, all the ECG leads together, or each other channel.
+    modality : {"eeg", "ecg", "other", "resp", "spo2"}
+        The channels that it reads: each EEG channel, all the ECG leads together, each other channel, or only
+        those of the others that measure breathing or oxygen saturation.
     units : mapping of str to str
         The unit by feature, or by the part of its name before the first underscore. ``{}`` stands for the
         channel's unit.
-    needs : str
-        What a window with an undefined value lacks. It ends the warning "A value needs ...".
+    needs : str, or mapping of str to str
+        What a window must have to give a value, for all the features or by feature. It ends the warning
+        "a value needs ...".
 
     Examples
     --------
@@ -96,9 +103,9 @@ class FeatureSet:
     """
 
     compute: Callable[[Windows], Mapping[str, np.ndarray]]
-    modality: Literal["eeg", "ecg", "other"] = "eeg"
+    modality: Literal["eeg", "ecg", "other", "resp", "spo2"] = "eeg"
     units: Mapping[str, str] = field(default_factory=dict)
-    needs: str = "a longer window"
+    needs: str | Mapping[str, str] = "a longer window"
 
 
 def numbered(prefix: str, rows: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,4 +1,8 @@
+import json
+import sys
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -6,11 +10,15 @@ import pytest
 from scipy.signal import resample, welch
 
 from dsfusion_core import InputError
+from dsfusion_core.eeg import NAPOLI_BANK, FilterBank
+from dsfusion_core.features import FeatureSet, extract
 from dsfusion_core.simulation.recordings import simulated_eeg
 from dsfusion_jobs.features.annotations import read_intervals
 from dsfusion_jobs.features.extraction import extract_rows
 from dsfusion_jobs.features.labels import window_labels
 from dsfusion_jobs.features.layout import FeatureColumns
+from dsfusion_jobs.features.named_sets import find_set
+from dsfusion_jobs.features.options import AppliedSet
 from dsfusion_jobs.features.planning import plan_pieces
 from dsfusion_jobs.features.settings import FeatureSettings
 from dsfusion_jobs.formats.recordings.entries import Entry
@@ -20,6 +28,7 @@ from support.recordings import heart, write_edf
 
 FP1, T7 = (simulated_eeg(700, 200, np.random.default_rng(k), {10: 12}) for k in range(2))
 ECG = heart(700, 200)[0][0]
+STORED_BANK = Path(__file__).parents[1] / "stored" / "bank-1" / "bank.json"
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +82,7 @@ def test_subjects_that_differ_share_one_table(dsfusion, study, mounted):
     assert result.table("units").set_index("feature").unit[
         ["eeg__T7__psd_3", "other__SpO2__slope"]
     ].tolist() == ["uV^2/Hz", "%/s"]
-    assert sum("of heart: null" in warning for warning in result.record["warnings"]) == 1
+    assert sum("heart is null" in warning for warning in result.record["warnings"]) == 1
     pd.testing.assert_frame_equal(
         rows,
         dsfusion("features", manifest=mounted(study / "m.csv"), **flags, partitions=7).table("features"),
@@ -100,6 +109,91 @@ def test_a_montage_a_users_set_and_derived_labels(dsfusion, spark, study, tmp_pa
     )
     assert rows.label[[0, 61]].tolist() == ["engaged"] * 2
     assert rows.engagement[59] < 0.7 < 0.9 < rows.engagement[61]
+
+
+def table_of(signals, rate_hz=200, bank=NAPOLI_BANK, **settings):
+    """The job's table for one recording, with no Spark."""
+    options = FeatureSettings(**settings).options(bank)
+    recording = ArrayRecording(np.array(list(signals.values())), [Channel(name, rate_hz) for name in signals])
+    pieces = pieces_of("one", recording, lambda entry, opened: plan_pieces(entry, opened, options))
+    parts = [extract_rows(piece, options) for piece in pieces]
+    columns = FeatureColumns.of([part.summary for part in parts], options)
+    return pd.concat([columns.table(part, None).to_pandas() for part in parts], ignore_index=True)
+
+
+def test_a_waveform_set_on_any_kind_of_channel():
+    with_hole = np.where(np.arange(len(ECG)) == 100, np.nan, T7)
+    signals = {"Fp1": FP1, "II": ECG, "V5": T7, "EMG": with_hole}
+    rows = table_of(signals, sets="hjorth,ar:ecg,intensity:other", window=50)
+    assert {name.rpartition("_")[0] for name in rows.columns[5:]} == {
+        "eeg__Fp1_",
+        "ecg__II__ar",
+        "ecg__V5__ar",
+        "other__emg__intensity",
+    }
+    np.testing.assert_allclose(rows.ecg__II__ar_3, extract(ECG, 200, ["ar"], 50)["ar_3"])
+    np.testing.assert_allclose(
+        rows.other__emg__intensity_4, extract(T7, 200, ["intensity"], 50)["intensity_4"], 1e-3
+    )
+
+
+def test_a_users_module_wins_over_a_set_of_its_name(monkeypatch):
+    own = FeatureSet(lambda windows: {"peak": windows.rows.max(axis=1)})
+    monkeypatch.setitem(sys.modules, "ar", SimpleNamespace(ecg=own))
+    assert find_set("ar:ecg") == AppliedSet(own, "eeg")
+    assert find_set("ar:ecg:other") == AppliedSet(own, "other")
+    for name, words in (("psd:ekg", "no kind of channel"), ("hrv:eeg", "only on ECG"), ("pds:ecg", "'psd'")):
+        with pytest.raises(InputError, match=words):
+            find_set(name)
+
+
+def test_breathing_and_oxygen_find_their_channels():
+    belt = np.sin(2 * np.pi * 0.25 * np.arange(14_000) / 20)
+    signals = {"Thor": belt, "Resp rate": belt, "SaO2": 95 + belt, "EMG": belt}
+    rows = table_of(signals, 20, sets="breathing,oxygen", window=20, lookback="breathing=300")
+    assert {name.rpartition("__")[0] for name in rows.filter(like="__")} == {"resp__thor", "spo2__SpO2"}
+    np.testing.assert_allclose(rows.resp__thor__breathing_rate, 15, rtol=0.01)
+    np.testing.assert_allclose(rows.spo2__SpO2__oxygen_mean, 95)
+    assert "resp__emg__breathing_rate" in table_of(signals, 20, sets="breathing", others="EMG")
+
+
+def test_a_stored_bank_keeps_opening():
+    bank = FilterBank.from_json(STORED_BANK.read_bytes())
+    assert FilterBank.from_json(bank.to_json()) == bank
+    sine = 20 * np.sin(2 * np.pi * 6.19 * np.arange(6000) / 200)  # at the second filter's centre
+    middle = table_of({"Cz": sine}, bank=bank, sets="intensity").filter(like="__").iloc[1]
+    assert middle.tolist() == pytest.approx([0, 20, 0], abs=0.05)
+    for change, words in (
+        ({"format_version": 2}, "Upgrade"),
+        ({"a": [1]}, "one length"),
+        ({"format": 0}, "not a"),
+    ):
+        with pytest.raises(InputError, match=words):
+            FilterBank.from_json(json.dumps(json.loads(bank.to_json()) | change))
+
+
+def test_intervals_a_bank_and_covariates_in_one_run(dsfusion, study, tmp_path):
+    lengths_ms = np.tile([780, 820], 500)
+    (tmp_path / "strap.rr").write_text("\n".join(map(str, lengths_ms)))
+    (tmp_path / "m.csv").write_text(f"path,subject,Age,site\n{study}/b.edf,1,30,x\nstrap.rr,2,40,y\n")
+    flags = {"sets": "hrv,intensity", "window": 200, "bank_edges": "0.5-1,3.5-4.5,7.5-8.5,12-13"}
+    result = dsfusion("features", manifest=tmp_path / "m.csv", covariates="age", **flags)
+    rows = result.table("features")
+    strap = rows[rows.record == "strap"]
+    np.testing.assert_allclose(strap.filter(like="hrv_rmssd"), [[40]] * 4)
+    assert set(strap.covariates__Age) == {"40"}
+    assert (
+        rows.filter(like="Fp1").shape[1]
+        == len(FilterBank.from_json((result.out / "bank.json").read_text()).a)
+        == 3
+    )
+    nulls = result.table("nulls").set_index(["record", "feature"])
+    assert nulls.loc[("strap", "hrv_vlf")]["values"] == 4
+    assert "300 s" in nulls.needs["strap", "hrv_vlf"]
+    assert dsfusion("features", manifest=tmp_path / "m.csv", covariates="bmi").refused("'bmi'", "'Age'")
+    assert dsfusion("features", manifest=study / "b.edf", sets="intensity", bank=study / "m.csv").refused(
+        "not a"
+    )
 
 
 def test_refusals(dsfusion, study):

@@ -8,12 +8,13 @@ import numpy as np
 
 from dsfusion_core.ecg.leads import share_dead
 from dsfusion_core.features import FeatureSet, Windows
-from dsfusion_core.features.heart import normal_intervals
+from dsfusion_core.features.intervals import normal_intervals
 from dsfusion_core.features.sets import over_windows
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.features import signals
 from dsfusion_jobs.features.labels import window_labels
-from dsfusion_jobs.features.options import FeatureOptions, Windowing
+from dsfusion_jobs.features.named_sets import is_one_of
+from dsfusion_jobs.features.options import HEART, AppliedSet, FeatureOptions, Windowing
 from dsfusion_jobs.features.planning import Derivation, ExtractionPlan
 from dsfusion_jobs.features.signals import CleaningExample, PreparedSignal
 from dsfusion_jobs.features.summaries import ExtractionSummary, FeatureKey
@@ -21,7 +22,9 @@ from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.pieces import Piece
 
 # The share of a window that may be missing or flat. Chosen by hand.
-_MOST_DEAD = {"eeg": 0.01, "ecg": 0.1, "other": 0.5}
+_MOST_DEAD_IN_WAVEFORM = 0.01
+_MOST_DEAD_BY_SOURCE = {"eeg": _MOST_DEAD_IN_WAVEFORM, HEART: 0.1, "ecg": 0.1}
+_MOST_DEAD_ELSEWHERE = 0.5
 # Times are rounded to a nanosecond, so that steps such as 0.1 s give the same times in every piece.
 _TIME_DECIMALS = 9
 _TIME_TOLERANCE = 1e-9
@@ -58,12 +61,12 @@ class _Stretch:
     lookback_starts_s: np.ndarray
     features: dict[FeatureKey, np.ndarray] = field(default_factory=dict)
     undefined: list[tuple[str, str, np.ndarray]] = field(default_factory=list)  # set, feature and mask
-    alive: dict[str, np.ndarray] = field(default_factory=dict)  # by modality: whether any such signal is
+    alive: dict[str, np.ndarray] = field(default_factory=dict)  # by source: whether any such signal is
 
     def has_signal(self) -> np.ndarray:
         """Which windows hold live EEG or ECG. Other channels decide only where the recording has neither."""
-        deciding = [self.alive[modality] for modality in ("eeg", "ecg") if modality in self.alive]
-        return np.logical_or.reduce(deciding) if deciding else self.alive["other"]
+        deciding = [self.alive[source] for source in ("eeg", HEART, "ecg") if source in self.alive]
+        return np.logical_or.reduce(deciding or list(self.alive.values()))
 
 
 def _place_windows(span: Span, epoch_s: float | None, windowing: Windowing) -> _Stretch:
@@ -101,7 +104,7 @@ class _PieceExtractor:
         self.piece = piece
         self.plan: ExtractionPlan = piece.extra
         self.options = options
-        leads = list(self.plan.signals.get("ecg", ()))
+        leads = ["RR"] if self.plan.beats else list(self.plan.signals.get(HEART, ()))
         self.summary = ExtractionSummary(piece.entry, notes=piece.notes, leads=leads)
         self.rr = np.empty((2, 0))
         self.example: CleaningExample | None = None
@@ -112,56 +115,83 @@ class _PieceExtractor:
         self.summary.eeg_samples.update(signals.count_samples(cleaned, span))
         if self.piece.span.start_s == 0 and self.example is None:
             self.example = signals.cleaning_example(self.piece.entry.name, name, raw, cleaned)
-        resampled = signals.resampled(cleaned, self.options.cleaning.resample_hz)
-        self.summary.eeg_rates_hz.add(round(resampled.rate_hz, 2))
-        return resampled
+        return signals.resampled(cleaned, self.options.cleaning.resample_hz)
 
     def _signals(self, span: Span) -> Iterator[tuple[str, str, PreparedSignal]]:
-        """Each signal after its modality and its name, one at a time to bound the memory."""
-        for name, derivation in self.plan.signals.get("eeg", {}).items():
-            yield "eeg", name, self._eeg(name, derivation, span)
-        if leads := self.plan.signals.get("ecg"):
-            yield "ecg", "", signals.ecg_signal(self.piece, leads, span)
-        for name, derivation in self.plan.signals.get("other", {}).items():
-            yield "other", name, signals.other_signal(self.piece, derivation, span)
+        """Each signal after its source and its name, one at a time to bound the memory."""
+        if self.plan.beats:
+            yield HEART, "", signals.beats_signal(self.plan.beats, span)
+        for source, derivations in self.plan.signals.items():
+            if source == HEART:
+                if derivations:
+                    yield HEART, "", signals.ecg_signal(self.piece, derivations, span)
+                continue
+            for name, derivation in derivations.items():
+                if source == "eeg":
+                    yield source, name, self._eeg(name, derivation, span)
+                elif source == "ecg":
+                    lead = signals.lead_signal(self.piece, derivation, span)
+                    yield source, name, signals.resampled(lead, self.options.cleaning.resample_hz)
+                else:
+                    yield source, name, signals.other_signal(self.piece, derivation, span)
 
-    def _keep_rr(self, ecg: Windows, span: Span) -> None:
-        """Keep the span's own normal intervals, for the engagement profile."""
-        ends, lengths = normal_intervals(ecg)
-        times_s = span.low_s + ends / ecg.rate_hz
-        kept = np.isfinite(lengths) & (times_s >= span.start_s) & (times_s < span.stop_s)
-        self.rr = np.hstack([self.rr, [times_s[kept], lengths[kept] / ecg.rate_hz]])
+    def _note_heart(self, ecg: Windows, span: Span) -> None:
+        """Count the span's own intervals, and keep the normal ones if the engagement profile needs them."""
+        given = self.plan.beats.in_samples(span) if self.plan.beats else None
+        intervals = normal_intervals(ecg, given)
+        times_s = span.low_s + intervals.ends / ecg.rate_hz
+        is_own = (times_s >= span.start_s) & (times_s < span.stop_s)
+        kept = is_own & np.isfinite(intervals.lengths)
+        self.summary.intervals.update(all=int(is_own.sum()), normal=int(kept.sum()))
+        if self.options.labelling.is_derived:
+            self.rr = np.hstack([self.rr, [times_s[kept], intervals.lengths[kept] / ecg.rate_hz]])
 
-    def _add_features(self, stretch: _Stretch, modality: str, channel: str, signal: PreparedSignal) -> None:
+    def _whole(self, signal: PreparedSignal) -> Windows:
+        samples = np.require(signal.values, float, ["C", "W"])
+        no_windows = np.empty(0, int)
+        return Windows(
+            samples, signal.rate_hz, no_windows, 0, self.options.smoothing_s, bank=self.options.bank
+        )
+
+    def _sets_of(self, source: str) -> dict[str, AppliedSet]:
+        sets = {name: applied for name, applied in self.options.sets.items() if applied.source == source}
+        if self.plan.beats:
+            return {name: applied for name, applied in sets.items() if is_one_of(applied, "heart", "hrv")}
+        return sets
+
+    def _add_features(self, stretch: _Stretch, source: str, channel: str, signal: PreparedSignal) -> None:
         """Compute the sets of one signal over the stretch's windows."""
         rate_hz = signal.rate_hz
-        samples = np.require(signal.values, float, ["C", "W"])
-        whole = Windows(samples, rate_hz, np.empty(0, int), 0, self.options.smoothing_s)
-        if modality == "ecg" and self.options.labelling.is_derived:
-            self._keep_rr(whole, stretch.span)
+        as_given = self._whole(signal)
+        without_holes = as_given if source in ("eeg", HEART, "ecg") else self._whole(signals.filled(signal))
+        if source == HEART:
+            self._note_heart(as_given, stretch.span)
 
         # The windows in this signal's samples. They are placed by their ends, which a look back shares.
         stops = (stretch.ends_s * rate_hz).round().astype(int) - round(stretch.span.low_s * rate_hz)
         stops = stops.clip(0, len(signal.dead))
         window_length = round((stretch.ends_s[0] - stretch.starts_s[0]) * rate_hz)
-        alive = share_dead(signal.dead[None], stops - window_length, stops)[0] <= _MOST_DEAD[modality]
-        stretch.alive[modality] = stretch.alive.get(modality, False) | alive
+        most_dead = _MOST_DEAD_BY_SOURCE.get(source, _MOST_DEAD_ELSEWHERE)
+        if self.plan.beats:  # a strap loses beats often, and each measure checks that enough are left
+            most_dead = _MOST_DEAD_ELSEWHERE
+        alive = share_dead(signal.dead[None], stops - window_length, stops)[0] <= most_dead
+        stretch.alive[source] = stretch.alive.get(source, False) | alive
 
         flaws = np.array([signal.dead, signal.rejected])
-        for set_name, feature_set in self.options.sets.items():
-            if feature_set.modality != modality:
-                continue
+        for set_name, applied in self._sets_of(source).items():
             lookback_length = round(self.options.windowing.lookback_s.get(set_name, 0) * rate_hz)
             lengths = np.minimum(max(window_length, lookback_length), stops)
             starts = stops - lengths
             dead_share, rejected_share = share_dead(flaws, starts, stops)
             usable = alive & (rejected_share <= self.options.cleaning.most_rejected)
-            if modality == "eeg":  # the other sets pass over gaps in their look back themselves
-                usable &= dead_share <= _MOST_DEAD["eeg"]
+            if applied.needs_every_sample:
+                usable &= dead_share <= _MOST_DEAD_IN_WAVEFORM
+            self.summary.rates_hz.add((set_name, round(rate_hz, 2)))
 
-            for feature, values in over_windows(feature_set, whole, starts, lengths).items():
-                key = FeatureKey(modality, channel, feature)
-                self.summary.units[key] = _unit(feature_set, feature, signal.unit)
+            whole = without_holes if applied.needs_every_sample else as_given
+            for feature, values in over_windows(applied.feature_set, whole, starts, lengths).items():
+                key = FeatureKey("ecg" if source == HEART else source, channel, feature)
+                self.summary.units[key] = _unit(applied.feature_set, feature, signal.unit)
                 stretch.features[key] = np.where(usable, values, np.nan)
                 undefined = usable & np.isnan(values)
                 if undefined.any():
@@ -173,8 +203,8 @@ class _PieceExtractor:
         labels = np.full(n_windows, self.piece.entry.label, object)
         if n_windows == 0:
             return labels, np.zeros(0, bool)
-        for modality, channel, signal in self._signals(stretch.span):
-            self._add_features(stretch, modality, channel, signal)
+        for source, channel, signal in self._signals(stretch.span):
+            self._add_features(stretch, source, channel, signal)
 
         labelling = self.options.labelling
         reasons = np.full(n_windows, "", object)
@@ -182,7 +212,9 @@ class _PieceExtractor:
             labels, reasons = window_labels(
                 self.plan.intervals, stretch.starts_s, stretch.ends_s, labelling.scheme
             )
-        reasons[~stretch.has_signal()] = "flat or missing samples"
+        reasons[~stretch.has_signal()] = (
+            "gaps between the beats" if self.plan.beats else "flat or missing samples"
+        )
 
         kept = reasons == ""
         self.summary.n_rows += int(kept.sum())

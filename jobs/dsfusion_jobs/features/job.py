@@ -6,10 +6,11 @@ from typing import cast
 import pandas as pd
 from pyspark import RDD
 
-from dsfusion_core.foundation.errors import many
+from dsfusion_core.eeg import NAPOLI_BANK, FilterBank, design_bank
+from dsfusion_core.foundation.errors import InputError, many
 from dsfusion_jobs.features.extraction import FeatureRows, extract_rows
 from dsfusion_jobs.features.labels import boredom_of
-from dsfusion_jobs.features.layout import FeatureColumns
+from dsfusion_jobs.features.layout import FeatureColumns, covariate_columns
 from dsfusion_jobs.features.options import FeatureOptions
 from dsfusion_jobs.features.planning import plan_pieces
 from dsfusion_jobs.features.report import sections
@@ -18,8 +19,10 @@ from dsfusion_jobs.features.summaries import (
     ExtractionSummary,
     check_has_rows,
     check_labels_reach,
-    feature_warnings,
+    comparability_warnings,
     left_out_warnings,
+    null_warnings,
+    nulls_table,
     record_notes,
     records_table,
     unlabelled_notes,
@@ -33,11 +36,22 @@ from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 from dsfusion_jobs.runtime.tasks import map_capped
 
-TABLES = ("features", "records", "units")
+TABLES = ("features", "records", "units", "nulls")
+
+
+def _bank(run: Run, path: str | None, edges_hz: list[tuple[float, float]] | None) -> FilterBank:
+    """The stored bank, or a new design, or else Napoli's."""
+    try:
+        if path:
+            return FilterBank.from_json(run.storage.read(path))
+        return design_bank(edges_hz) if edges_hz else NAPOLI_BANK
+    except InputError as error:
+        raise InputError(f"{f'--bank {path}' if path else '--bank-edges'}: {error}") from None
 
 
 def _extract(run: Run, entries: list[Entry], options: FeatureOptions, strict: bool) -> "RDD[FeatureRows]":
     """The rows of every recording of which no piece failed."""
+    covariate_columns(entries[0].columns, options.covariates)  # refuse a wrong name before any work
     if options.labelling.is_derived:
         for entry in entries:
             boredom_of(entry.columns)  # refuse a bad value before any work
@@ -56,19 +70,24 @@ def _warn(
     warn_of_notes(run, record_notes(summaries))
     if not options.labelling.is_derived:
         warn_of_notes(run, unlabelled_notes(summaries, options.labelling.staging.for_sleep))
-    for warning in feature_warnings(summaries, total, options.sets):
+    for warning in null_warnings(nulls_table(summaries, options.sets)):
+        run.warn(warning)
+    for warning in comparability_warnings(summaries, total, options.sets):
         run.warn(warning)
     if options.labelling.is_derived:
         run.warn(
-            "The labels are derived from events and heart rhythm by a model, not observed. Heart features would leak them."
+            "The labels were not observed: a model derived them from the events and the heart rhythm. Do not train "
+            "on heart features, which would give the labels away."
         )
 
 
 def run(run: Run, settings: Settings) -> None:
     """Read the recordings, extract their features, and write the tables and the report."""
-    options = settings.options()
+    options = settings.options(_bank(run, settings.bank, settings.bank_edges), settings.covariates)
     channel_names = tuple(settings.channel_names or ())
-    hints = Hints(settings.rate, channel_names, epochs=settings.epochs, header=settings.header)
+    hints = Hints(
+        settings.rate, channel_names, epochs=settings.epochs, header=settings.header, beats=settings.beats
+    )
 
     with run.step("extract", "Extracting features"):
         entries = list_entries(
@@ -98,10 +117,13 @@ def run(run: Run, settings: Settings) -> None:
         run.write_spread("features", columns.schema, as_tables(rows, columns), total.n_rows)
         run.write_table("records", records)
         run.write_table("units", units)
+        run.write_table("nulls", nulls_table(summaries, options.sets))
+        if options.bank != NAPOLI_BANK:
+            run.storage.write(f"{run.folder}/bank.json", options.bank.to_json().encode())
 
     run.headline = (
         f"Extracted {many(len(units), 'feature')} in {many(run.counts['features'], 'window')}, from "
         f"{many(len(records), 'recording')} of {many(records.subject.nunique(), 'subject')}."
     )
     with run.step("report", "Drawing the report"):
-        write_report(run, sections(rows, records, units, options.smoothing_s))
+        write_report(run, sections(rows, records, units, options.bank, options.smoothing_s))

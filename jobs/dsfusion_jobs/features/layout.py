@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -9,10 +10,12 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.features.extraction import FeatureRows
 from dsfusion_jobs.features.labels import engagement_labels
 from dsfusion_jobs.features.options import MODALITIES, FeatureOptions
 from dsfusion_jobs.features.summaries import ExtractionSummary, FeatureKey
+from dsfusion_jobs.formats.tables.dialect import key as plain_name
 from dsfusion_jobs.formats.tables.spellings import Spellings, one_spelling
 
 _FIRST_COLUMNS = ("subject", "record", "start_s", "end_s", "label")
@@ -24,6 +27,18 @@ def _heart_channel(summaries: list[ExtractionSummary]) -> str:
     """Heart features do not depend on the lead, so all records name them after the commonest. Lead II wins a tie."""
     counts = Counter(lead for summary in summaries for lead in summary.leads)
     return min(counts, key=lambda lead: (-counts[lead], lead not in _LEAD_II, lead), default="")
+
+
+def covariate_columns(columns: Collection[str], wanted: list[str]) -> list[str]:
+    """The manifest's own spelling of each covariate."""
+    by_plain_name = {plain_name(name): name for name in columns}
+    for name in wanted:
+        if plain_name(name) not in by_plain_name:
+            raise InputError(
+                f"--covariates names {name!r}, but the manifest's extra columns are {listing(columns) or 'none'}. "
+                "Add that column to a manifest."
+            )
+    return [by_plain_name[plain_name(name)] for name in wanted]
 
 
 def _column_order(key: FeatureKey) -> tuple[int, str]:
@@ -53,6 +68,8 @@ class FeatureColumns:
         carried = {}
         for name in summaries[0].entry.columns:
             carried[name] = f"manifest_{name}" if name.lower() in _RESERVED else name
+        for name in covariate_columns(summaries[0].entry.columns, options.covariates):
+            carried[name] = f"covariates__{name}"
         spellings = one_spelling(label for summary in summaries for label in summary.labels)
         return cls(
             features, carried, bool(options.windowing.lookback_s), options.labelling.is_derived, spellings

@@ -2,14 +2,30 @@
 
 from dataclasses import dataclass
 
+from dsfusion_core.eeg import FilterBank
 from dsfusion_core.features import FeatureSet
 from dsfusion_jobs.formats.recordings.labels.stages import Staging
 
-MODALITIES = ("eeg", "ecg", "other")  # in the order of the table's columns
+MODALITIES = ("eeg", "ecg", "resp", "spo2", "other")  # in the order of the table's columns
+HEART = "heart"
+"""The source of a set that reads all the ECG leads together. Any other source is each channel of a modality."""
 
 _DEFAULT_WINDOW_S = 10.0  # chosen by hand
 _SLEEP_WINDOW_S = 60.0  # two stages of 30 s
 _SLEEP_STEP_S = 30.0
+
+
+@dataclass(frozen=True)
+class AppliedSet:
+    """A set, and what it reads: one of ``MODALITIES``, or ``HEART``."""
+
+    feature_set: FeatureSet
+    source: str
+
+    @property
+    def needs_every_sample(self) -> bool:
+        """Whether it describes a waveform. The other sets pass over missing samples themselves."""
+        return self.feature_set.modality in ("eeg", "resp")
 
 
 @dataclass(frozen=True)
@@ -72,8 +88,10 @@ class Labelling:
 class FeatureOptions:
     """The sets to compute, by name, and the options of each step."""
 
-    sets: dict[str, FeatureSet]
+    sets: dict[str, AppliedSet]
+    bank: FilterBank
     smoothing_s: float
+    covariates: list[str]  # columns of the manifest that become features
     channels: ChannelChoice
     cleaning: Cleaning
     windowing: Windowing

@@ -11,11 +11,15 @@ from dsfusion_core.eeg.cleaning import LI_MONTAGE
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.foundation.spans import Span, spans
 from dsfusion_jobs.features.annotations import read_intervals
+from dsfusion_jobs.features.given_beats import GivenBeats
 from dsfusion_jobs.features.labels import event_times
-from dsfusion_jobs.features.options import MODALITIES, ChannelChoice, FeatureOptions, Windowing
+from dsfusion_jobs.features.named_sets import is_one_of
+from dsfusion_jobs.features.options import HEART, AppliedSet, ChannelChoice, FeatureOptions, Windowing
+from dsfusion_jobs.formats.recordings.beats import BeatRecording
 from dsfusion_jobs.formats.recordings.channels import (
     find_channel,
     identify,
+    measures,
     microvolts,
     of_modality,
     standard_names,
@@ -30,6 +34,15 @@ Derivation = dict[int, float]
 _EAR_SITES = ("A1", "A2", "M1", "M2")
 _EPOCHS_IN_PIECE = 20  # chosen by hand
 _MOST_LISTED_CHANNELS = 40
+# The sources that a set can read, in order, each with the channels that it chooses among and its name in a message.
+_SOURCES = {
+    "eeg": ("eeg", "EEG"),
+    HEART: ("ecg", "ECG"),
+    "ecg": ("ecg", "ECG"),
+    "resp": ("other", "breathing"),
+    "spo2": ("other", "oxygen saturation"),
+    "other": ("other", "other"),
+}
 _NO_OZ_NOTE = "it has no Oz, so the mean of O1 and O2 stands in"
 
 
@@ -37,10 +50,11 @@ _NO_OZ_NOTE = "it has no Oz, so the mean of O1 and O2 stands in"
 class ExtractionPlan:
     """What travels with each piece of a recording, as its ``extra``."""
 
-    signals: dict[str, dict[str, Derivation]]  # by modality and name; for ECG, the leads of one heart
+    signals: dict[str, dict[str, Derivation]]  # by source and name; for HEART, its leads
     intervals: list[Interval] | None  # None if the entry's own label stands
     epoch_s: float | None  # the length of ready-cut epochs
     duration_s: float  # of the whole recording
+    beats: GivenBeats | None = None  # those of the piece, if the recording has no waveform
 
 
 def _to_microvolts(channel: Channel) -> float:
@@ -116,23 +130,45 @@ def _channels_used(derivations: dict[str, Derivation]) -> set[int]:
     return {k for derivation in derivations.values() for k in derivation}
 
 
+def _positions_by_source(
+    channels: list[Channel], choice: ChannelChoice, sources: list[str]
+) -> dict[str, list[int]]:
+    """Breathing and saturation are told from the other channels by name, unless only one source wants those."""
+    modalities = [_SOURCES[source][0] for source in sources]
+    by_modality = _positions_by_modality(channels, choice.names, list(dict.fromkeys(modalities)))
+    meant_for_one = set()
+    if modalities.count("other") == 1:
+        meant_for_one = set(
+            by_modality["other"] if choice.names["other"] else of_modality(channels, "unnamed")
+        )
+
+    chosen = {}
+    for source, modality in zip(sources, modalities, strict=True):
+        chosen[source] = by_modality[modality]
+        if source in ("resp", "spo2"):
+            chosen[source] = [
+                k for k in chosen[source] if k in meant_for_one or measures(channels[k], source)
+            ]
+    return chosen
+
+
 def _signals(
-    recording: Recording, choice: ChannelChoice, modalities: list[str]
+    recording: Recording, choice: ChannelChoice, sources: list[str]
 ) -> dict[str, dict[str, Derivation]]:
-    """The signals by modality and name. Remarks for the user are added to the recording's notes."""
+    """The signals by source and name. Remarks for the user are added to the recording's notes."""
     channels = recording.channels
     names = standard_names(channels)
     signals: dict[str, dict[str, Derivation]] = {}
-    for modality, positions in _positions_by_modality(channels, choice.names, modalities).items():
-        signals[modality] = {}
+    for source, positions in _positions_by_source(channels, choice, sources).items():
+        signals[source] = {}
         for k in positions:
-            weight = _to_microvolts(channels[k]) if modality == "eeg" else 1.0
-            signals[modality][names[k]] = {k: weight}
+            weight = _to_microvolts(channels[k]) if source == "eeg" else 1.0
+            signals[source][names[k]] = {k: weight}
 
-    leads = _channels_used(signals.get("ecg", {}))
+    leads = _channels_used(signals.get(HEART, {}))
     if leads and max(channels[k].rate_hz for k in leads) < LOWEST_RATE_HZ:
         recording.notes.append(f"its ECG is sampled under {LOWEST_RATE_HZ} Hz, too slowly to find beats")
-        signals["ecg"] = {}
+        signals[HEART] = {}
     if choice.montage and "eeg" in signals:
         signals["eeg"] = _montage(recording, choice.montage)
     if not any(signals.values()):
@@ -141,14 +177,26 @@ def _signals(
             f"it has no channel for these sets; its channels are {present}. Name them with --channels, --leads or --others."
         )
 
-    for modality, derivations in signals.items():
-        if choice.note_absent and not derivations:
-            recording.notes.append(f"there is no {modality} channel, so those features are null")
+    absent = dict.fromkeys(_SOURCES[source][1] for source, derivations in signals.items() if not derivations)
+    if choice.note_absent:
+        recording.notes += [
+            f"it has no {kind} channel, so the features of that kind are null" for kind in absent
+        ]
     if any(microvolts(channels[k].unit) is None for k in _channels_used(signals.get("eeg", {}))):
         recording.notes.append(
             "the EEG's unit is unknown, so it is taken as uV; a manifest's unit column can state it"
         )
     return signals
+
+
+def _check_sets_take_beats(recording: BeatRecording, sets: dict[str, AppliedSet], note_absent: bool) -> None:
+    need_waveform = [name for name, applied in sets.items() if not is_one_of(applied, "heart", "hrv")]
+    if len(need_waveform) == len(sets):
+        raise InputError("it holds heartbeats and no waveform, so it can give only the sets heart and hrv.")
+    if need_waveform and note_absent:
+        recording.notes.append(
+            f"it holds heartbeats and no waveform, so it gives no {listing(need_waveform)}"
+        )
 
 
 def _piece_spans(duration_s: float, epoch_s: float | None, windowing: Windowing) -> list[Span]:
@@ -170,10 +218,16 @@ def _overlapping(intervals: list[Interval], span: Span) -> list[Interval]:
 def plan_pieces(entry: Entry, recording: Recording, options: FeatureOptions) -> list[Piece]:
     """Cut a recording into pieces that can be worked on apart."""
     labels_are_derived = options.labelling.is_derived
-    wanted = {feature_set.modality for feature_set in options.sets.values()}
+    wanted = {applied.source for applied in options.sets.values()}
     if labels_are_derived:
-        wanted.add("ecg")
-    signals = _signals(recording, options.channels, [name for name in MODALITIES if name in wanted])
+        wanted.add(HEART)
+    signals = {}
+    beats = None
+    if isinstance(recording, BeatRecording):
+        _check_sets_take_beats(recording, options.sets, options.channels.note_absent)
+        beats = GivenBeats.of(recording.intervals)
+    else:
+        signals = _signals(recording, options.channels, [source for source in _SOURCES if source in wanted])
     positions = sorted({k for derivations in signals.values() for k in _channels_used(derivations)})
 
     intervals = read_intervals(entry, recording, options.labelling)
@@ -184,6 +238,8 @@ def plan_pieces(entry: Entry, recording: Recording, options: FeatureOptions) -> 
     for span in _piece_spans(recording.duration_s, recording.epoch_s, options.windowing):
         # The engagement profile needs every event. Other labels need only the intervals nearby.
         needed = intervals if intervals is None or labels_are_derived else _overlapping(intervals, span)
-        plan = ExtractionPlan(signals, needed, recording.epoch_s, recording.duration_s)
+        plan = ExtractionPlan(
+            signals, needed, recording.epoch_s, recording.duration_s, beats and beats.within(span)
+        )
         pieces.append(Piece(entry, span, positions, plan))
     return pieces

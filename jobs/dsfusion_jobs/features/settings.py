@@ -1,12 +1,13 @@
 """The settings of ``features``."""
 
-import importlib
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from dsfusion_core.features import SETS, FeatureSet
-from dsfusion_core.foundation.errors import InputError, suggestion
+from dsfusion_core.eeg import NAPOLI_BANK, FilterBank
+from dsfusion_core.features import SETS
+from dsfusion_jobs.features.named_sets import find_set, uses_bank
 from dsfusion_jobs.features.options import ChannelChoice, Cleaning, FeatureOptions, Labelling, Windowing
 from dsfusion_jobs.formats.recordings.labels.codings import NAMED_CODINGS
 from dsfusion_jobs.formats.recordings.labels.stages import Staging
@@ -26,24 +27,11 @@ def _stage_codes(value: object) -> object:
     return {str(number): stage for number, stage in NAMED_CODINGS[name].items()}
 
 
-def find_set(name: str) -> FeatureSet:
-    """One of ours by name, or a user's as ``module:attribute``."""
-    if name in SETS:
-        return SETS[name]
-    if ":" not in name:
-        raise InputError(f"--sets: there is no set {name!r}. {suggestion(name, list(SETS))}")
-    module, _, attribute = name.partition(":")
-    try:
-        found = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise InputError(
-            f"--sets {name}: {error}. Put the module on PYTHONPATH, or ship it with --py-files."
-        ) from None
-    if not isinstance(found, FeatureSet):
-        raise InputError(
-            f"--sets {name} is a {type(found).__name__}. Make it a dsfusion_core.features.FeatureSet."
-        )
-    return found
+def _edges(value: object) -> object:
+    """Pairs of numbers, from text such as ``0.5-1,3.5-4.5``."""
+    if isinstance(value, str):
+        return [part.strip().split("-") for part in value.split(",")]
+    return value
 
 
 class FeatureSettings(BaseModel):
@@ -54,7 +42,8 @@ class FeatureSettings(BaseModel):
     sets: CommaList[str] | None = Field(
         None,
         min_length=1,
-        description=f"From {', '.join(SETS)}, or your own as module:name. [default: bands,hjorth,heart, where they apply]",
+        description=f"From {', '.join(SETS)}, or your own as module:name. SET:KIND, as in ar:ecg, applies a set to "
+        "another kind of channel. [default: bands,hjorth,heart, where they apply]",
     )
     window: float | None = Field(
         None, gt=0, description="Window length in seconds. [default: 10; an epoch; 60 with --labels sleep]"
@@ -71,7 +60,7 @@ class FeatureSettings(BaseModel):
         None, description="Bipolar pairs such as C3-C4, or li for Li's eight."
     )
     others: CommaList[str] | None = Field(
-        None, description="Channels for summary. [default: all that are not EEG or ECG]"
+        None, description="Channels for summary, breathing and oxygen. [default: by their names]"
     )
     leads: CommaList[str] | None = Field(
         None, description="ECG leads, by name or position from 1. [default: all named as ECG]"
@@ -85,7 +74,11 @@ class FeatureSettings(BaseModel):
     )
     notch: float | None = Field(None, gt=0, description="Remove mains hum at this frequency in Hz: 50 or 60.")
     wavelet_cleaning: bool = Field(False, description="Li's removal of artifacts by stationary wavelets.")
-    resample: float | None = Field(None, ge=20, description="Bring the EEG to this rate in Hz first.")
+    resample: float | None = Field(
+        None,
+        ge=20,
+        description="Bring the EEG, and ECG leads for a set such as ar:ecg, to this rate in Hz first.",
+    )
     smoothing: float = Field(
         0.5, ge=0.01, le=5, description="Deviation in seconds of the Gaussian that smooths intensity."
     )
@@ -116,11 +109,13 @@ class FeatureSettings(BaseModel):
         """The sets to compute, each once."""
         return list(dict.fromkeys(self.sets or _DEFAULT_SETS))
 
-    def options(self) -> FeatureOptions:
+    def options(self, bank: FilterBank = NAPOLI_BANK, covariates: Sequence[str] = ()) -> FeatureOptions:
         """These settings as the records that each step takes."""
         return FeatureOptions(
             sets={name: find_set(name) for name in self.set_names},
+            bank=bank,
             smoothing_s=self.smoothing,
+            covariates=list(covariates),
             channels=ChannelChoice(
                 names={"eeg": self.channels or [], "ecg": self.leads or [], "other": self.others or []},
                 montage=self.montage or [],
@@ -154,3 +149,28 @@ class Settings(FeatureSettings, RecordingSettings):
         None,
         description="Whether an array's rows are ready-cut epochs. [default: if over 12, of 60 s or less]",
     )
+    beats: Literal["auto", "intervals", "times", "no"] = Field(
+        "auto",
+        description="Whether tables hold RR intervals or beat times. auto goes by their names and headings.",
+    )
+    covariates: CommaList[str] = Field(
+        [], description="Columns of the manifest, such as age, to use as features in the view covariates."
+    )
+    bank: Annotated[str | None, INPUT] = Field(
+        None,
+        description="A stored filter bank for intensity and complexity. [default: Napoli's twelve filters]",
+    )
+    bank_edges: Annotated[list[tuple[float, float]] | None, BeforeValidator(_edges)] = Field(
+        None,
+        description="Design a bank whose filters meet within these ranges in Hz, as in 0.5-1,3.5-4.5,7.5-8.5.",
+    )
+
+    @model_validator(mode="after")
+    def _one_bank(self) -> Self:
+        if self.bank and self.bank_edges:
+            raise ValueError("--bank and --bank-edges both choose the filters. Give one")
+        if (self.bank or self.bank_edges) and not uses_bank(self.options().sets):
+            raise ValueError(
+                "A filter bank serves the sets intensity and complexity. Add one of them to --sets"
+            )
+        return self

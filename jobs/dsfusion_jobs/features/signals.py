@@ -10,6 +10,7 @@ from scipy.signal import resample_poly
 from dsfusion_core.ecg.leads import bridged
 from dsfusion_core.eeg import clean
 from dsfusion_core.foundation.spans import Span
+from dsfusion_jobs.features import given_beats
 from dsfusion_jobs.features.options import Cleaning
 from dsfusion_jobs.features.planning import Derivation
 from dsfusion_jobs.formats.recordings.pieces import Piece, at_one_rate
@@ -117,6 +118,31 @@ def ecg_signal(piece: Piece, leads: dict[str, Derivation], span: Span) -> Prepar
     _, dead_leads = bridged(values, rate_hz)
     dead = np.min(dead_leads, axis=0)
     return PreparedSignal(values, rate_hz, channels[0].unit, dead, rejected=np.zeros_like(dead))
+
+
+def beats_signal(beats: given_beats.GivenBeats, span: Span) -> PreparedSignal:
+    """An ECG of no leads, which is dead in the gaps between the beats."""
+    dead = beats.in_gap(span)
+    return PreparedSignal(
+        np.empty((0, len(dead))), given_beats.RATE_HZ, "", dead, rejected=np.zeros_like(dead)
+    )
+
+
+def lead_signal(piece: Piece, derivation: Derivation, span: Span) -> PreparedSignal:
+    """One ECG lead, as stored, with a line across its dead samples."""
+    lead = other_signal(piece, derivation, span)
+    _, dead = bridged(lead.values[None], lead.rate_hz)
+    return filled(replace(lead, dead=dead[0]))
+
+
+def filled(signal: PreparedSignal) -> PreparedSignal:
+    """The signal with a line across any dead samples, so that they do not spread through a filter."""
+    if not signal.dead.any():
+        return signal
+    alive = np.flatnonzero(~signal.dead)
+    if len(alive) == 0:
+        return replace(signal, values=np.zeros(len(signal.dead)))
+    return replace(signal, values=np.interp(np.arange(len(signal.dead)), alive, signal.values[alive]))
 
 
 def other_signal(piece: Piece, derivation: Derivation, span: Span) -> PreparedSignal:

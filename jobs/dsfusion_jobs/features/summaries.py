@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dsfusion_core.features import FeatureSet
 from dsfusion_core.foundation.errors import InputError, listing, many
+from dsfusion_jobs.features.named_sets import is_one_of
+from dsfusion_jobs.features.options import AppliedSet
 from dsfusion_jobs.formats.recordings.entries import Entry
 
 _SETS_THAT_DEPEND_ON_RATE = ("ar", "wavelet", "hjorth")
@@ -33,7 +34,8 @@ class ExtractionSummary:
     left_out: Counter[str] = field(default_factory=Counter)  # windows, by reason
     undefined: Counter[tuple[str, str]] = field(default_factory=Counter)  # values, by set and feature
     eeg_samples: Counter[str] = field(default_factory=Counter)  # all, dead and rejected
-    eeg_rates_hz: set[float] = field(default_factory=set)
+    intervals: Counter[str] = field(default_factory=Counter)  # between heartbeats: all and normal
+    rates_hz: set[tuple[str, float]] = field(default_factory=set)  # each with the name of a set that met it
     notes: list[str] = field(default_factory=list)
     leads: list[str] = field(default_factory=list)
 
@@ -46,18 +48,15 @@ class ExtractionSummary:
             left_out=self.left_out + other.left_out,
             undefined=self.undefined + other.undefined,
             eeg_samples=self.eeg_samples + other.eeg_samples,
-            eeg_rates_hz=self.eeg_rates_hz | other.eeg_rates_hz,
+            intervals=self.intervals + other.intervals,
+            rates_hz=self.rates_hz | other.rates_hz,
             notes=self.notes,
             leads=self.leads,
         )
 
-    def undefined_features(self, set_name: str) -> list[str]:
-        """The features of a set that some window could not give."""
-        return [feature for (name, feature), count in self.undefined.items() if name == set_name and count]
-
 
 def records_table(summaries: list[ExtractionSummary]) -> pd.DataFrame:
-    """The table ``records``. The shares are null for a recording with no EEG."""
+    """The table ``records``. The shares are null for a recording with no EEG, or with no heartbeats."""
     rows = []
     for summary in summaries:
         n_samples = summary.eeg_samples["all"] or np.nan
@@ -69,9 +68,27 @@ def records_table(summaries: list[ExtractionSummary]) -> pd.DataFrame:
                 "left_out": summary.left_out.total(),
                 "rejected_share": summary.eeg_samples["rejected"] / n_samples,
                 "dead_share": summary.eeg_samples["dead"] / n_samples,
+                "normal_share": summary.intervals["normal"] / (summary.intervals["all"] or np.nan),
             }
         )
     return pd.DataFrame(rows)
+
+
+def _needs(applied: AppliedSet, feature: str) -> str:
+    needs = applied.feature_set.needs
+    return needs if isinstance(needs, str) else needs.get(feature, "a longer window")
+
+
+def nulls_table(summaries: list[ExtractionSummary], sets: dict[str, AppliedSet]) -> pd.DataFrame:
+    """The table ``nulls``: for each record and feature, how many values its windows could not give, and why."""
+    rows = [
+        (summary.entry.name, set_name, feature, count, _needs(sets[set_name], feature))
+        for summary in summaries
+        for (set_name, feature), count in summary.undefined.items()
+        if count
+    ]
+    types = {"record": "string", "set": "string", "feature": "string", "values": "int64", "needs": "string"}
+    return pd.DataFrame(rows, columns=list(types)).astype(types)
 
 
 def check_has_rows(total: ExtractionSummary) -> None:
@@ -79,7 +96,7 @@ def check_has_rows(total: ExtractionSummary) -> None:
     if total.n_rows:
         return
     if total.left_out:
-        reasons = "; ".join(f"{count:,} for {reason}" for reason, count in total.left_out.items())
+        reasons = "; ".join(f"{count:,} because of {reason}" for reason, count in total.left_out.items())
         raise InputError(f"Every window was left out: {reasons}.")
     raise InputError("Every recording or epoch is shorter than the window. Lower --window.")
 
@@ -109,7 +126,9 @@ def unlabelled_notes(summaries: list[ExtractionSummary], for_sleep: bool) -> lis
 
 def left_out_warnings(total: ExtractionSummary) -> list[str]:
     """One for each reason to leave windows out."""
-    return [f"Left out {many(n, 'window')} for {reason}." for reason, n in sorted(total.left_out.items())]
+    return [
+        f"Left out {many(n, 'window')} because of {reason}." for reason, n in sorted(total.left_out.items())
+    ]
 
 
 def record_notes(summaries: list[ExtractionSummary]) -> list[tuple[str, str]]:
@@ -121,24 +140,36 @@ def record_notes(summaries: list[ExtractionSummary]) -> list[tuple[str, str]]:
     return notes
 
 
-def feature_warnings(
-    summaries: list[ExtractionSummary], total: ExtractionSummary, sets: dict[str, FeatureSet]
-) -> list[str]:
-    """Of features that are null, or that cannot be compared between recordings."""
+def null_warnings(nulls: pd.DataFrame) -> list[str]:
+    """One for each set, from the table ``nulls``."""
     warnings = []
-    for name, feature_set in sets.items():
-        if undefined := total.undefined_features(name):
-            records = [summary.entry.name for summary in summaries if summary.undefined_features(name)]
-            warnings.append(
-                f"{listing(undefined, 3)} of {name}: null in windows of {listing(records, 3)}. A value needs "
-                f"{feature_set.needs}; see --lookback."
-            )
-
-    rate_dependent = [name for name in _SETS_THAT_DEPEND_ON_RATE if name in sets]
-    if rate_dependent and len(total.eeg_rates_hz) > 1:
+    for set_name, of_set in nulls.groupby("set", sort=False):
+        causes = [
+            f"For {listing(rows.feature.unique(), 3)}, a value needs {needs}."
+            for needs, rows in of_set.groupby("needs", sort=False)
+        ]
         warnings.append(
-            f"The EEG comes at several rates, on which {listing(rate_dependent)} depend. Pass --resample to compare "
-            "them across records."
+            f"The set {set_name} is null in some windows of {listing(of_set.record.unique(), 3)}. {' '.join(causes)} "
+            f"To give the set a longer window, pass --lookback {set_name}=SECONDS."
+        )
+    return warnings
+
+
+def comparability_warnings(
+    summaries: list[ExtractionSummary], total: ExtractionSummary, sets: dict[str, AppliedSet]
+) -> list[str]:
+    """Of features that cannot be compared between recordings."""
+    warnings = []
+    n_rates = Counter(set_name for set_name, _ in total.rates_hz)
+    affected = [
+        name
+        for name, applied in sets.items()
+        if n_rates[name] > 1 and is_one_of(applied, *_SETS_THAT_DEPEND_ON_RATE)
+    ]
+    if affected:
+        warnings.append(
+            f"The channels come at several sampling rates, and the values of {listing(affected)} depend on the rate. "
+            "To compare EEG or ECG between records, pass --resample."
         )
 
     mixed_channels: set[str] = set()

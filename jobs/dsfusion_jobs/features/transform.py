@@ -12,7 +12,7 @@ from pyspark import RDD
 from pyspark.sql import DataFrame, SparkSession
 
 from dsfusion_core import InputError
-from dsfusion_core.eeg import engagement_profile
+from dsfusion_core.eeg import NAPOLI_BANK, FilterBank, engagement_profile
 from dsfusion_jobs.features.extraction import FeatureRows, extract_rows
 from dsfusion_jobs.features.labels import boredom_of, event_times
 from dsfusion_jobs.features.layout import FeatureColumns
@@ -73,7 +73,10 @@ def as_tables(rows: "RDD[FeatureRows]", columns: FeatureColumns) -> "RDD[pa.Tabl
 
 
 def extract_features(
-    recordings: "RDD[tuple[str, Mapping[str, ArrayLike], float]]", **settings: object
+    recordings: "RDD[tuple[str, Mapping[str, ArrayLike], float]]",
+    *,
+    bank: FilterBank = NAPOLI_BANK,
+    **settings: object,
 ) -> DataFrame:
     """Turn recordings into one table of features, with a row for each window.
 
@@ -82,6 +85,8 @@ def extract_features(
     recordings : RDD of (str, mapping of str to array-like of shape (n_samples,), float)
         Each recording's name, its samples by channel name, and its rate in Hz. A channel's name tells its
         modality. EEG is in microvolts.
+    bank : FilterBank
+        The filters of the sets ``intensity`` and ``complexity``, such as ``design_bank`` gives.
     **settings
         The flags of ``dsfusion features`` that say what to extract, with underscores for hyphens: ``sets``,
         ``window`` and ``step`` (in seconds), ``lookback``, ``channels``, ``montage``, ``reject`` and so on.
@@ -111,7 +116,7 @@ def extract_features(
     """
     spark = SparkSession.active()
     check_executors(spark)
-    options = checked(FeatureSettings, settings).options()
+    options = checked(FeatureSettings, settings).options(bank)
 
     def extract_partition(
         partition: Iterable[tuple[str, Mapping[str, ArrayLike], float]],

@@ -3,8 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
 from dsfusion_core.foundation.errors import many
 from dsfusion_jobs.formats.account import Account, Part, counted
+from dsfusion_jobs.formats.recordings.beats import BeatIntervals, BeatRecording
 from dsfusion_jobs.formats.recordings.channels import identities
 from dsfusion_jobs.formats.recordings.recording import Interval, Recording
 
@@ -27,6 +30,15 @@ def _labels(intervals: Sequence[Interval]) -> str:
     return counted(seconds, "label") + (", in seconds" if seconds else "")
 
 
+def _beats(intervals: BeatIntervals) -> Part:
+    lengths_s = intervals.lengths_s[np.isfinite(intervals.lengths_s)]
+    detail = f"{many(len(lengths_s), 'interval')}, with a mean of {1000 * lengths_s.mean():.1f} ms"
+    if intervals.is_normal is not None:
+        n_ectopic = int(np.sum(np.isfinite(intervals.lengths_s) & ~intervals.is_normal))
+        detail += f"; {n_ectopic:,} of them touch a beat that is not labelled normal"
+    return Part("RR", "heartbeats", detail)
+
+
 def account_of_recording(
     path: str, recording: Recording, intervals: Sequence[Interval] | None = None
 ) -> Account:
@@ -40,6 +52,10 @@ def account_of_recording(
     }
     if intervals is not None:
         facts["labels"] = _labels(intervals)
+    remarks = [f"{note[0].upper()}{note[1:]}." for note in recording.notes]
+    if isinstance(recording, BeatRecording):
+        del facts["rate"]
+        return Account(path, facts, [_beats(recording.intervals)], remarks)
 
     parts = []
     for channel, (modality, name) in zip(recording.channels, identities(recording.channels), strict=True):
@@ -50,4 +66,4 @@ def account_of_recording(
             spelling = f", as {name}" if name != channel.name and modality in ("eeg", "ecg") else ""
             parts.append(Part(channel.name, _ROLES[modality], f"{unit}, {channel.rate_hz:g} Hz{spelling}"))
     parts += [Part(name, "left out", reason) for name, reason in recording.dropped.items()]
-    return Account(path, facts, parts, [f"{note[0].upper()}{note[1:]}." for note in recording.notes])
+    return Account(path, facts, parts, remarks)

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_jobs.formats.recordings.beats import NO_WAVEFORM
 from dsfusion_jobs.formats.recordings.recording import Channel
 
 # An electrode of the 10-20 or 10-10 system: its region, then its number or z.
@@ -35,6 +36,8 @@ _HOUSEKEEPING = (
     ),
 )
 _BREATHING = re.compile(r"resp|thor|abd")  # which may be measured as an impedance
+_BREATHING_WAVE = re.compile(r"resp|rsp|breath|thor|abd|chest|rib|(air)?flow|nasal|oronasal|therm|cannula")
+_SATURATION = re.compile(r"s[pa]o2|osat|o2[ _]?sat")
 # A word that names something other than the potential of the brain or of the heart.
 _OTHER_SIGNAL = re.compile(
     r"[hvlr]?eog\w*|[hv]eo[lrud]?|emg\w*|loc|roc|chin|resp\w*|gsr|eda|ppg|pleth|temp\w*|acc\w*|gyro\w*|aux|exg"
@@ -144,7 +147,7 @@ def _cap_electrodes(channels: Sequence[Channel]) -> dict[int, str]:
 
 def _as_stated(channel: Channel, by_name: ChannelIdentity) -> ChannelIdentity:
     """The stated kind wins over the name. But many programs call every channel EEG, so a plain name wins there."""
-    if channel.kind in ("", by_name.modality):
+    if channel.kind in ("", "beats", by_name.modality):
         return by_name
     if channel.kind == "eeg":
         words = _words(channel.name)
@@ -183,6 +186,14 @@ def housekeeping(name: str, unit: str = "") -> str:
         if any(map(pattern.fullmatch, words)):
             return reason
     return ""
+
+
+def measures(channel: Channel, quantity: str) -> bool:
+    """Whether a channel's name says that it measures breathing (resp) or oxygen saturation (spo2)."""
+    if quantity == "spo2":
+        return _SATURATION.search(channel.name.lower()) is not None
+    is_a_rate = "rate" in channel.name.lower()
+    return any(map(_BREATHING_WAVE.match, _words(channel.name))) and not is_a_rate
 
 
 def is_known_name(name: str) -> bool:
@@ -234,6 +245,8 @@ def of_modality(channels: Sequence[Channel], *modalities: str) -> list[int]:
 
 def ecg_leads(channels: Sequence[Channel], wanted: Sequence[str] | None) -> list[int]:
     """The positions of the wanted leads; by default those named as ECG, or else those with no name."""
+    if channels[0].kind == "beats":
+        raise InputError(NO_WAVEFORM)
     if wanted:
         return list(dict.fromkeys(find_channel(channels, name) for name in wanted))
     if found := of_modality(channels, "ecg") or of_modality(channels, "unnamed"):

@@ -4,6 +4,7 @@ import posixpath
 import re
 
 from dsfusion_core import InputError
+from dsfusion_jobs.formats.recordings.endings import ANNOTATION_ENDINGS
 
 HEAD_BYTES = 512
 """How much of a file tells its format."""
@@ -27,6 +28,7 @@ _MARKS = {
 # Where the first bytes tell nothing. Reading such a file as what it is called gives the best message.
 _BY_ENDING = {
     ".hea": "WFDB",
+    **dict.fromkeys(ANNOTATION_ENDINGS, "WFDB annotations"),
     **dict.fromkeys([".edf", ".bdf", ".rec"], "EDF"),
     **dict.fromkeys([".npy", ".npz"], "NumPy"),
     **dict.fromkeys([".parquet", ".pq"], "Parquet"),

@@ -10,11 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from dsfusion_core.foundation.errors import many
+from dsfusion_jobs.formats.recordings.beat_files import beats_of_table, may_hold_beats
 from dsfusion_jobs.formats.recordings.dates import seconds_of
 from dsfusion_jobs.formats.recordings.facts import facts_in
 from dsfusion_jobs.formats.recordings.headings import name_and_unit
 from dsfusion_jobs.formats.recordings.plain import Hints
-from dsfusion_jobs.formats.recordings.recording import ArrayRecording
+from dsfusion_jobs.formats.recordings.recording import Recording
 from dsfusion_jobs.formats.recordings.tabular import Column, from_columns, refuse_long_form
 from dsfusion_jobs.formats.recordings.text_layout import (
     BETWEEN_CELLS,
@@ -97,9 +98,9 @@ def _headings(layout: TextLayout, stated: tuple[str, ...]) -> list[str]:
 
 
 def _read_columns(
-    tables: Iterator[Table], layout: TextLayout, headings: list[str]
-) -> tuple[list[Column], list[str]]:
-    """The columns of numbers and of times, and the names of those that hold words."""
+    tables: Iterator[Table], layout: TextLayout, headings: list[str], keep_words: bool
+) -> tuple[list[Column], dict[str, list[str]]]:
+    """The columns of numbers and of times; and by name those that hold words, which are empty unless kept."""
     kinds = layout.kinds[: len(headings)]
     blocks: list[list] = [[] for _ in kinds]
     for table in tables:
@@ -110,17 +111,20 @@ def _read_columns(
                 blocks[position].append(numbers_or_text(table, position))
                 if blocks[position][-1].dtype.kind == "U":
                     kinds[position] = "text"
+            elif keep_words:
+                blocks[position].append(table.strings(position, allow_empty=True))
             elif not blocks[position]:
                 blocks[position].append(table.strings(position, allow_empty=True))
                 refuse_long_form(headings[position], blocks[position][0])
 
     columns = []
-    text_names = []
+    words = {}
     for position, (heading, kind) in enumerate(zip(headings, kinds, strict=True)):
         name, unit = name_and_unit(heading)
         unit = unit or "".join(layout.units[position : position + 1])
         if kind == "text":
-            text_names.append(heading or str(position + 1))
+            kept = blocks[position] if keep_words else []
+            words[heading or str(position + 1)] = [str(cell) for block in kept for cell in block.tolist()]
         elif kind == "time":
             seconds, start = seconds_of(pa.concat_arrays(blocks[position]), name)
             columns.append(Column(name, "", seconds, is_time=True, start=start))
@@ -129,7 +133,7 @@ def _read_columns(
             if heading or np.isfinite(values).any():  # not just a delimiter that ends each line
                 columns.append(Column(name, unit, values))
         blocks[position].clear()
-    return columns, text_names
+    return columns, words
 
 
 def _without_empty_end(columns: list[Column]) -> list[Column]:
@@ -150,7 +154,7 @@ def _first_lines(text: TextIO) -> list[str]:
     return "".join(blocks).removesuffix("\n").split("\n")
 
 
-def open_delimited(storage: FileSystem, path: str, hints: Hints, shown_path: str) -> ArrayRecording:
+def open_delimited(storage: FileSystem, path: str, hints: Hints, shown_path: str) -> Recording:
     """Read a text file whole. ``shown_path`` names it in messages, where ``path`` is an unpacked copy."""
     notes: list[str] = []
     with storage.open(path) as stream:
@@ -165,9 +169,12 @@ def open_delimited(storage: FileSystem, path: str, hints: Hints, shown_path: str
             text.readline()
         names = [heading or str(position + 1) for position, heading in enumerate(headings)]
         tables = _tables(text, layout, names, shown_path, notes)
-        columns, text_names = _read_columns(tables, layout, headings)
+        could_be_beats = may_hold_beats(shown_path, headings, layout.kinds, hints)
+        columns, words = _read_columns(tables, layout, headings, keep_words=could_be_beats)
 
-    recording = from_columns(_without_empty_end(columns), text_names, facts, hints)
+    columns = _without_empty_end(columns)
+    beats = beats_of_table(shown_path, columns, words, hints) if could_be_beats and columns else None
+    recording = beats or from_columns(columns, list(words), facts, hints)
     recording.notes += notes
     if layout.other_lines:
         recording.dropped[f"{many(len(layout.other_lines), 'line')} on top"] = (

@@ -12,6 +12,10 @@ BINARY_ENDINGS = (
 )
 """Files that are recordings and nothing else, unless ``companions`` names them as parts of another."""
 TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz")
+INTERVAL_ENDINGS = (".rr", ".ibi")
+"""Text that holds RR intervals."""
+ANNOTATION_ENDINGS = (".atr", ".qrs")
+"""WFDB annotations, which are read as a recording of beats when they are named as one."""
 PARQUET_ENDINGS = (".parquet", ".pq")
 UNREAD_ENDINGS = (
     *(".xdf", ".xdfz", ".acq", ".dcm", ".scp", ".ecg", ".nwb", ".mefd", ".trc"),

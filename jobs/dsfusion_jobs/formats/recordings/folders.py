@@ -2,7 +2,7 @@
 
 import posixpath
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -11,6 +11,7 @@ from dsfusion_jobs.formats.recordings import bids
 from dsfusion_jobs.formats.recordings.channels import identify
 from dsfusion_jobs.formats.recordings.endings import (
     BINARY_ENDINGS,
+    INTERVAL_ENDINGS,
     PARQUET_ENDINGS,
     TEXT_ENDINGS,
     UNREAD_ENDINGS,
@@ -80,6 +81,20 @@ def _first_name(path: str) -> str:
     return posixpath.join(folder, name.partition(".")[0])
 
 
+def _with_interval_files(storage: FileSystem, recordings: list[str], files: Collection[str]) -> list[str]:
+    """A file of RR intervals stands for its record, unless the waveform is there. A header alone is none."""
+    intervals = {_first_name(path): path for path in files if path.lower().endswith(INTERVAL_ENDINGS)}
+    kept = []
+    for path in recordings:
+        if _first_name(path) in intervals and path.lower().endswith(".hea"):
+            with suppress(InputError):
+                if not any(part in files for part in parts_of(storage, path)):
+                    continue
+        intervals.pop(_first_name(path), None)
+        kept.append(path)
+    return kept + list(intervals.values())
+
+
 def _passed_over(paths: list[str], top: str | None, why: str) -> list[str]:
     names = [posixpath.relpath(path, top) if top else posixpath.basename(path) for path in paths]
     return [f"Passed over {many(len(names), 'file')} {why}: {listing(names, 5)}."] if names else []
@@ -94,6 +109,7 @@ def sort_files(storage: FileSystem, files: list[File], top: str | None, hints: H
     others = [path for path in by_path if path not in hypnograms]
     named = [path for path in others if "hypnogram" not in posixpath.basename(path).lower()]
     found, parts = _without_parts(storage, [path for path in named if path.lower().endswith(endings)])
+    found = _with_interval_files(storage, found, by_path)
 
     # Tables are recordings where nothing else is. Beside other formats most are notes, so they must show signals.
     tables = [path for path in by_path if path.lower().endswith(TEXT_ENDINGS + PARQUET_ENDINGS)]
@@ -101,7 +117,7 @@ def sort_files(storage: FileSystem, files: list[File], top: str | None, hints: H
     tables = [path for path in tables if path not in manifests and path not in parts]
     tables = [path for path in tables if path not in hypnograms]
     stems = {stem(path) for path in found}
-    only_tables = not any(path.lower().endswith(BINARY_ENDINGS) for path in found)
+    only_tables = not any(path.lower().endswith(BINARY_ENDINGS + INTERVAL_ENDINGS) for path in found)
     for path in tables:
         if only_tables:
             is_recording = not re.match(r"(readme|licen[cs]e)\.", posixpath.basename(path), re.IGNORECASE)

@@ -23,7 +23,10 @@ _WORD = (
 _NAMES_STAGES = re.compile(rf"(?:^|[-_. ]+)(?:{_WORD})(?=$|[-_. ])|hypnogram", re.IGNORECASE)
 _NAMES_SIGNALS = re.compile(r"(?:^|[-_. ]+)(?:psg|eeg|raw|signals?|edf|bdf|rec)$", re.IGNORECASE)
 _STAGE_ENDINGS = (".hyp", ".st", ".eannot")  # these say so themselves
-_ENDINGS = (*_STAGE_ENDINGS, ".xml", ".edf", ".bdf", ".xlsx", *TEXT_ENDINGS)  # in order of preference
+_LISTING_ENDING = ".an"  # WFDB annotations as text, which may be of anything
+# In order of preference.
+_ENDINGS = (*_STAGE_ENDINGS, _LISTING_ENDING, ".xml", ".edf", ".bdf", ".xlsx", *TEXT_ENDINGS)
+_LISTED_STAGE = re.compile(rb'" .*\t[W1-4R]\b')
 # Chosen by hand.
 _HEAD_BYTES = 16 << 10
 _MOST_STAGES = 20
@@ -38,7 +41,7 @@ def _night(path: str) -> str:
 def _is_named_as_stages(path: str) -> bool:
     """Whether the name alone suggests a hypnogram."""
     name = posixpath.basename(path).lower()
-    if name.endswith((*_STAGE_ENDINGS, ".xml")):
+    if name.endswith((*_STAGE_ENDINGS, _LISTING_ENDING, ".xml")):
         return True
     return "hypnogram" in name or (name.endswith(_ENDINGS) and _NAMES_STAGES.search(stem(name)) is not None)
 
@@ -59,9 +62,11 @@ def is_hypnogram(storage: FileSystem, path: str) -> bool:
     name = path.lower()
     if not _is_named_as_stages(path) or not name.endswith(_ENDINGS):
         return False
-    if name.endswith(".xml"):
+    if name.endswith((".xml", _LISTING_ENDING)):
         with storage.open(path) as file:
             head = file.read(_HEAD_BYTES).replace(b"\0", b"")
+        if name.endswith(_LISTING_ENDING):
+            return _LISTED_STAGE.search(head) is not None
         return any(root in head for root in XML_ROOTS)
     if name.endswith((".edf", ".bdf", ".hyp")):
         with suppress(InputError, ValueError, ZeroDivisionError):  # it is then refused when it is read

@@ -10,10 +10,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from dsfusion_core.foundation.errors import InputError, listing
+from dsfusion_jobs.formats.recordings.beat_files import open_annotations, with_rate_of_header
 from dsfusion_jobs.formats.recordings.channels import housekeeping, with_type
 from dsfusion_jobs.formats.recordings.content import HEAD_BYTES, format_of
 from dsfusion_jobs.formats.recordings.delimited import open_delimited
 from dsfusion_jobs.formats.recordings.edf import EdfRecording
+from dsfusion_jobs.formats.recordings.endings import ANNOTATION_ENDINGS, INTERVAL_ENDINGS
 from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.parquet import open_parquet
 from dsfusion_jobs.formats.recordings.physionet import WfdbRecording
@@ -41,6 +43,8 @@ def _open_as(format_name: str, storage: FileSystem, path: str, entry: Entry, wor
     """``path`` is the entry's own, or that of its unpacked copy."""
     if format_name == "WFDB":
         return WfdbRecording(storage, path, work_folder)
+    if format_name == "WFDB annotations":
+        return open_annotations(storage, path, entry.hints)
     if format_name == "EDF":
         return EdfRecording(storage, path)
     if format_name in MNE_FORMATS:
@@ -58,6 +62,8 @@ def _open_as(format_name: str, storage: FileSystem, path: str, entry: Entry, wor
 
 def _by_format(storage: FileSystem, entry: Entry, work_folder: str) -> Recording:
     path = entry.path
+    if path.lower().endswith(INTERVAL_ENDINGS + ANNOTATION_ENDINGS):
+        entry = replace(entry, hints=with_rate_of_header(storage, path, entry.hints))
     format_name = _format_of(storage, path)
     is_packed = format_name == "gzip"
     if is_packed:

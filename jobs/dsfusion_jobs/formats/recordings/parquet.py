@@ -9,11 +9,12 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dsfusion_core import InputError
+from dsfusion_jobs.formats.recordings.beat_files import beats_of_table, may_hold_beats
 from dsfusion_jobs.formats.recordings.dates import seconds_of
 from dsfusion_jobs.formats.recordings.facts import Facts, facts_in
 from dsfusion_jobs.formats.recordings.headings import name_and_unit
 from dsfusion_jobs.formats.recordings.plain import Hints
-from dsfusion_jobs.formats.recordings.recording import ArrayRecording
+from dsfusion_jobs.formats.recordings.recording import Recording
 from dsfusion_jobs.formats.recordings.tabular import Column, from_columns, refuse_long_form
 from dsfusion_jobs.formats.recordings.unpacking import check_unpacked_size
 from dsfusion_jobs.storage.files import FileSystem
@@ -66,7 +67,7 @@ def _column(heading: str, cells: pa.Array) -> Column | None:
     return None
 
 
-def open_parquet(storage: FileSystem, path: str, hints: Hints) -> ArrayRecording:
+def open_parquet(storage: FileSystem, path: str, hints: Hints) -> Recording:
     """Read a Parquet file whole."""
     columns = []
     text_names = []
@@ -79,4 +80,8 @@ def open_parquet(storage: FileSystem, path: str, hints: Hints) -> ArrayRecording
             columns.append(column)
         else:
             text_names.append(heading)
+    if columns and may_hold_beats(path, table.column_names, [], hints):
+        words = {name: table[name].cast(pa.string()).fill_null("").to_pylist() for name in text_names}
+        if beats := beats_of_table(path, columns, words, hints):
+            return beats
     return from_columns(columns, text_names, _facts(table.schema.metadata or {}), hints)

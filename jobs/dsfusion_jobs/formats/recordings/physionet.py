@@ -60,6 +60,13 @@ def record_files(header_name: str, read: Callable[[str], bytes]) -> list[str]:
     return list(dict.fromkeys(names))  # each once, in order
 
 
+def stated_frame_rate(header: bytes) -> float | None:
+    """The rate on a header's first line, which may be followed by that of a counter, as in 250/0.03(94)."""
+    with suppress(IndexError, ValueError):
+        return float(_header_lines(header)[0][2].partition("/")[0])
+    return None
+
+
 def _start_of(header: bytes) -> datetime | None:
     """The time and date on a header's first line. A time with no date is put on the first day of 1985, as in EDF."""
     time, date, *_ = [*_header_lines(header)[0][_FIELDS_BEFORE_TIME:], "", ""]

@@ -33,6 +33,8 @@ class Hints:
         From a sidecar: channels' names, each with its type as BIDS spells it (EEG, ECG, TRIG), or its unit.
     bad_channels : tuple of str
         From a sidecar: the channels that are used only when a flag names them.
+    beats : {"auto", "intervals", "times", "no"}
+        Whether a table holds RR intervals, beat times or neither. auto goes by its name and headings.
     """
 
     rate_hz: float | None = None
@@ -43,6 +45,7 @@ class Hints:
     channel_types: tuple[tuple[str, str], ...] = ()
     channel_units: tuple[tuple[str, str], ...] = ()
     bad_channels: tuple[str, ...] = ()
+    beats: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ def settle_rate(stated_hz: float | None, given_hz: float | None, notes: list[str
     rate_hz = stated_hz or given_hz
     if not rate_hz:
         raise InputError(
-            "it does not state its sampling rate. Pass --rate, or add a rate column to the manifest."
+            "it does not state its sampling rate. Pass --rate, or add a rate column to the manifest. If it holds "
+            "RR intervals or beat times, pass --beats to features."
         )
     return rate_hz
 

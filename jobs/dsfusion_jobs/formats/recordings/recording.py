@@ -21,7 +21,7 @@ Interval = tuple[float, float, str]
 class Channel:
     """A channel that its file does not name is called by its position, from 1.
 
-    ``kind`` is eeg, ecg or other where the file or a sidecar states it. ``left_out`` says why the channel is
+    ``kind`` is eeg, ecg, beats or other where the file or a sidecar states it. ``left_out`` says why the channel is
     used only when a flag names it, as in "it is marked as bad".
     """
 

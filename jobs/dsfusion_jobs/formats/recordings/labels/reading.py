@@ -51,8 +51,12 @@ def _from_edf(path: str, content: bytes, recording: Recording) -> Labels:
     return found
 
 
-def _from_wfdb_notes(notes: list[tuple[int, str]], rate_hz: float, staging: Staging) -> Labels:
+def _from_wfdb_notes(notes: list[tuple[int, str]], rate_hz: float | None, staging: Staging) -> Labels:
     """From samples and their notes, each of which starts with a stage as Rechtschaffen and Kales name it."""
+    if rate_hz is None:
+        raise InputError(
+            "its labels count samples, and its beats state no sampling rate. Put its .hea file beside it, or pass --rate."
+        )
     epoch_s = staging.epoch_s or USUAL_EPOCH_S
     found = Labels([], "WFDB annotations", are_stages=True)
     for sample, note in notes:
