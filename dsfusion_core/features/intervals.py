@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
+from dsfusion_core.ecg.beats import Beats
 from dsfusion_core.ecg.fusion import fusion_block
 from dsfusion_core.ecg.leads import check_leads
 from dsfusion_core.features.windows import Windows
@@ -18,7 +19,6 @@ _IRREGULARITIES = 8
 # These two are shares of the local median.
 _ECTOPIC_DEPARTURE = 0.15
 _MISSED_BEAT_DEPARTURE = 0.75
-_LEAST_BELIEF = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +71,10 @@ def _unusual(lengths: np.ndarray, beats_are_labelled: bool) -> np.ndarray:
 
 
 def unusual_by_timing(lengths: np.ndarray, beats_are_labelled: bool) -> np.ndarray:
-    """Which intervals to leave out, where there is no waveform to judge by. A length may be NaN.
+    """Which intervals to leave out, by their lengths alone. A length may be NaN.
 
-    If the beats are labelled, the ectopic ones are known, and only an interval over a missed beat is unusual.
+    If a file or the detector has labelled the beats, the ectopic ones are known. Then only an interval
+    so long that it spans a pause or a missed beat is unusual.
     """
     is_unusual = np.zeros(len(lengths), bool)
     known = np.isfinite(lengths)
@@ -82,15 +83,19 @@ def unusual_by_timing(lengths: np.ndarray, beats_are_labelled: bool) -> np.ndarr
     return is_unusual
 
 
-def _detect(leads: np.ndarray, rate_hz: float) -> NormalIntervals:
-    beats = fusion_block(check_leads(leads, rate_hz), rate_hz)
-    lengths = np.diff(beats.samples).astype(float)
-    both_believed = np.minimum(beats.belief[1:], beats.belief[:-1]) >= _LEAST_BELIEF
-    lengths[~both_believed | beats.after_gap[1:]] = np.nan
-    lengths[unusual_by_timing(lengths, beats_are_labelled=False)] = np.nan
-    return NormalIntervals(beats.samples[1:], lengths)
+def detected_beats(windows: Windows) -> Beats:
+    """The beats of the whole signal, which are detected once."""
+    rate_hz = windows.rate_hz
+    return windows.once("beats", lambda: fusion_block(check_leads(windows.signal, rate_hz), rate_hz))
+
+
+def _between_normal_beats(beats: Beats) -> NormalIntervals:
+    is_normal = np.isfinite(beats.normal_intervals_s)
+    is_normal &= ~unusual_by_timing(beats.intervals_s, beats_are_labelled=True)
+    # In whole samples, so that equal intervals are exactly equal to an entropy.
+    return NormalIntervals(beats.samples[1:], np.where(is_normal[1:], np.diff(beats.samples), np.nan))
 
 
 def normal_intervals(windows: Windows, known: NormalIntervals | None = None) -> NormalIntervals:
-    """Those of the whole signal, which are detected once. Give ``known`` first, and nothing is detected."""
-    return windows.once("intervals", lambda: known or _detect(windows.signal, windows.rate_hz))
+    """Those of the whole signal. If the first call gives ``known``, no beats are detected."""
+    return windows.once("intervals", lambda: known or _between_normal_beats(detected_beats(windows)))

@@ -13,9 +13,11 @@ from scipy.signal import butter, resample, sosfiltfilt
 
 from dsfusion_core.complexity import entropies
 from dsfusion_core.ecg import pan
+from dsfusion_core.ecg.beats import Beats
 from dsfusion_core.ecg.fusion import fusion_block
 from dsfusion_core.ecg.leads import bridged
 from dsfusion_core.ecg.scoring import pair_up, score_beats
+from dsfusion_core.ecg.status import OK
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.simulation.noise import SPECTRAL_SLOPES, coloured_noise, recorded_noise, signal_power
 
@@ -30,6 +32,7 @@ _FILTER_ORDER = 2
 _MOST_DEAD_SHARE = 0.02
 _FEWEST_BEATS = 20
 _MOST_DETECTOR_DISAGREEMENT = 0.1
+_SAME_BEAT_S = 0.15  # between the two detectors, as in scoring
 
 # The last axis of Simulation A's counts: each shift from the most negative up, then false and missed beats.
 SHIFTS = slice(None, -2)
@@ -88,12 +91,16 @@ class JitterDesign:
 
 @dataclass(frozen=True, eq=False)
 class CleanWindow:
-    """Filtered leads of shape (n_leads, n_samples), and the samples of their R peaks. ``name`` seeds the draws."""
+    """Filtered leads of shape (n_leads, n_samples), and the samples of their R peaks.
+
+    ``name`` seeds the draws. ``is_normal`` says whether each interval between peaks joins two normal beats.
+    """
 
     name: str
     leads: np.ndarray
     rate_hz: float
     peaks: np.ndarray
+    is_normal: np.ndarray
 
 
 def largest_shift(rate_hz: float) -> int:
@@ -115,6 +122,13 @@ def _find_peaks(detector: str, filtered: np.ndarray, rate_hz: float) -> np.ndarr
     return pan.detect_filtered(filtered, rate_hz)
 
 
+def _are_normal(peaks: np.ndarray, beats: Beats) -> np.ndarray:
+    """Whether each interval between peaks is one that the fused detector found too, and calls normal."""
+    partners = pair_up(peaks.astype(float), beats.samples.astype(float), _SAME_BEAT_S * beats.rate_hz)
+    is_same_interval = (partners[:-1] >= 0) & (np.diff(partners) == 1)
+    return is_same_interval & np.isfinite(beats.normal_intervals_s)[partners[1:]]
+
+
 def clean_window(name: str, leads: np.ndarray, rate_hz: float, detector: str) -> CleanWindow | str:
     """Filter leads of shape (n_leads, n_samples) and find their peaks, or give the reason to leave them out."""
     signals, is_dead = bridged(leads, rate_hz)
@@ -134,9 +148,12 @@ def clean_window(name: str, leads: np.ndarray, rate_hz: float, detector: str) ->
 
     has_gap = second_opinion.after_gap[1:].any()
     disagreement = score_beats(peaks, second_opinion.samples, rate_hz).error or 0
-    if has_gap or disagreement > _MOST_DETECTOR_DISAGREEMENT:
-        return "beats that are in doubt before any noise is added"
-    return CleanWindow(name, clean, rate_hz, peaks)
+    if has_gap or second_opinion.assess().status != OK or disagreement > _MOST_DETECTOR_DISAGREEMENT:
+        return "beats that are doubtful before any noise is added"
+    is_normal = _are_normal(peaks, second_opinion)
+    if np.sum(is_normal[1:] & is_normal[:-1]) < _FEWEST_BEATS - 2:
+        return "too few normal beats"
+    return CleanWindow(name, clean, rate_hz, peaks, is_normal)
 
 
 def shift_trials(window: CleanWindow, design: JitterDesign, trials: range) -> np.ndarray:
@@ -186,15 +203,20 @@ def _count_shifts(peaks: np.ndarray, window: CleanWindow, out: np.ndarray) -> No
     out[MISSED_BEATS] = len(window.peaks) - len(shifts)
 
 
-def measure_intervals(peaks: np.ndarray, rate_hz: float, measures: tuple[str, ...]) -> np.ndarray:
-    """The measures of the RR intervals: (..., n_peaks) gives (..., n_measures). SDNN and RMSSD are in ms."""
+def measure_intervals(peaks: np.ndarray, window: CleanWindow, measures: tuple[str, ...]) -> np.ndarray:
+    """The measures of the window's normal intervals, between these peaks: (..., n_peaks) gives (..., n_measures).
+
+    SDNN and RMSSD are in ms.
+    """
     intervals = np.diff(peaks)  # in whole samples, so that ties are exact
-    sample_ms = 1000 / rate_hz
-    values = entropies(intervals)._asdict()
+    normal = intervals[..., window.is_normal]
+    sample_ms = 1000 / window.rate_hz
+    values = entropies(normal)._asdict()
     if "sdnn" in measures:
-        values["sdnn"] = sample_ms * intervals.std(axis=-1, ddof=1)
+        values["sdnn"] = sample_ms * normal.std(axis=-1, ddof=1)
     if "rmssd" in measures:
-        values["rmssd"] = sample_ms * np.sqrt(np.square(np.diff(intervals)).mean(axis=-1))
+        changes = np.diff(intervals)[..., window.is_normal[1:] & window.is_normal[:-1]]
+        values["rmssd"] = sample_ms * np.sqrt(np.square(changes).mean(axis=-1))
     return np.stack([values[name] for name in measures], axis=-1)
 
 
@@ -213,5 +235,5 @@ def jitter_trials(window: CleanWindow, design: JitterDesign, shares: np.ndarray,
             if np.isfinite(cumulative).all():
                 # Inverse transform sampling. Shifts count from the most negative, which changes no interval.
                 moved = window.peaks + np.searchsorted(cumulative, uniform, "right")
-                values[:, noise_at, ratio_at] = measure_intervals(moved, window.rate_hz, design.measures)
+                values[:, noise_at, ratio_at] = measure_intervals(moved, window, design.measures)
     return values

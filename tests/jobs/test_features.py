@@ -10,6 +10,7 @@ import pytest
 from scipy.signal import resample, welch
 
 from dsfusion_core import InputError
+from dsfusion_core.ecg.fusion import fusion_block
 from dsfusion_core.eeg import NAPOLI_BANK, FilterBank
 from dsfusion_core.features import FeatureSet, extract
 from dsfusion_core.simulation.recordings import simulated_eeg
@@ -21,6 +22,7 @@ from dsfusion_jobs.features.named_sets import find_set
 from dsfusion_jobs.features.options import AppliedSet
 from dsfusion_jobs.features.planning import plan_pieces
 from dsfusion_jobs.features.settings import FeatureSettings
+from dsfusion_jobs.features.summaries import heart_warnings, nulls_table, records_table
 from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.pieces import pieces_of
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
@@ -194,6 +196,35 @@ def test_intervals_a_bank_and_covariates_in_one_run(dsfusion, study, tmp_path):
     assert dsfusion("features", manifest=study / "b.edf", sets="intensity", bank=study / "m.csv").refused(
         "not a"
     )
+
+
+def test_doubtful_beats_are_named_and_their_windows_are_null(monkeypatch):
+    def unsure_from_100_s(*arguments):
+        beats = fusion_block(*arguments)
+        return replace(beats, confidence=np.where(beats.samples < 100 * 200, 1.0, 0.85))
+
+    monkeypatch.setattr("dsfusion_core.features.intervals.fusion_block", unsure_from_100_s)
+    signals = {"II": ECG[:40_000]}
+    assert table_of(signals, sets="heart", window=50).ecg__II__heart_rate.isna().tolist() == [0, 0, 1, 1]
+    options = FeatureSettings(sets="hrv").options()
+    recording = ArrayRecording(ECG[None, :40_000], [Channel("II", 200)])
+    (piece,) = pieces_of("one", recording, lambda entry, opened: plan_pieces(entry, opened, options))
+    summaries = [extract_rows(piece, options).summary]
+    records = records_table(summaries)
+    assert (records.heart_status[0], records.estimated_error[0]) == (
+        "doubtful",
+        pytest.approx(0.075, abs=0.01),
+    )
+    assert "one (about" in heart_warnings(records, keep_doubtful=False)[0]
+    assert nulls_table(summaries, options.sets).set_index("feature")["values"]["*"] == 10
+
+
+def test_no_interval_spans_a_gap():
+    with_gap = ECG[:40_000].copy()
+    with_gap[20_000:20_600] = np.nan
+    whole, broken = (table_of({"II": lead}, sets="hrv", window=200) for lead in (ECG[:40_000], with_gap))
+    for name in ("mean_nn", "sdnn", "rmssd"):
+        assert broken[f"ecg__II__hrv_{name}"][0] == pytest.approx(whole[f"ecg__II__hrv_{name}"][0], rel=0.03)
 
 
 def test_refusals(dsfusion, study):

@@ -8,16 +8,17 @@ import numpy as np
 
 from dsfusion_core.ecg.leads import share_dead
 from dsfusion_core.features import FeatureSet, Windows
-from dsfusion_core.features.intervals import normal_intervals
+from dsfusion_core.features.intervals import detected_beats, normal_intervals
 from dsfusion_core.features.sets import over_windows
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.features import signals
+from dsfusion_jobs.features.doubt import BeatTotals, is_doubtful
 from dsfusion_jobs.features.labels import window_labels
 from dsfusion_jobs.features.named_sets import is_one_of
 from dsfusion_jobs.features.options import HEART, AppliedSet, FeatureOptions, Windowing
 from dsfusion_jobs.features.planning import Derivation, ExtractionPlan
 from dsfusion_jobs.features.signals import CleaningExample, PreparedSignal
-from dsfusion_jobs.features.summaries import ExtractionSummary, FeatureKey
+from dsfusion_jobs.features.summaries import EVERY_FEATURE, ExtractionSummary, FeatureKey
 from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.pieces import Piece
 
@@ -136,9 +137,13 @@ class _PieceExtractor:
                     yield source, name, signals.other_signal(self.piece, derivation, span)
 
     def _note_heart(self, ecg: Windows, span: Span) -> None:
-        """Count the span's own intervals, and keep the normal ones if the engagement profile needs them."""
-        given = self.plan.beats.in_samples(span) if self.plan.beats else None
-        intervals = normal_intervals(ecg, given)
+        """Count the span's own beats and intervals, and keep the normal ones if the engagement profile needs them."""
+        if self.plan.beats:
+            intervals = normal_intervals(ecg, self.plan.beats.in_samples(span))
+        else:
+            beats = detected_beats(ecg)
+            self.summary.beats += BeatTotals.of(beats, span.start_s - span.low_s, span.stop_s - span.low_s)
+            intervals = normal_intervals(ecg)
         times_s = span.low_s + intervals.ends / ecg.rate_hz
         is_own = (times_s >= span.start_s) & (times_s < span.stop_s)
         kept = is_own & np.isfinite(intervals.lengths)
@@ -186,6 +191,12 @@ class _PieceExtractor:
             usable = alive & (rejected_share <= self.options.cleaning.most_rejected)
             if applied.needs_every_sample:
                 usable &= dead_share <= _MOST_DEAD_IN_WAVEFORM
+            if is_one_of(applied, "heart", "hrv") and not (
+                self.plan.beats or self.options.heart.keep_doubtful
+            ):
+                doubtful = usable & is_doubtful(detected_beats(as_given), starts, stops)
+                stretch.undefined.append((set_name, EVERY_FEATURE, doubtful))
+                usable &= ~doubtful
             self.summary.rates_hz.add((set_name, round(rate_hz, 2)))
 
             whole = without_holes if applied.needs_every_sample else as_given

@@ -20,6 +20,7 @@ from dsfusion_jobs.features.summaries import (
     check_has_rows,
     check_labels_reach,
     comparability_warnings,
+    heart_warnings,
     left_out_warnings,
     null_warnings,
     nulls_table,
@@ -65,7 +66,9 @@ def _extract(run: Run, entries: list[Entry], options: FeatureOptions, strict: bo
 def _warn(
     run: Run, summaries: list[ExtractionSummary], total: ExtractionSummary, options: FeatureOptions
 ) -> None:
-    for warning in left_out_warnings(total):
+    for warning in heart_warnings(records_table(summaries), options.heart.keep_doubtful) + left_out_warnings(
+        total
+    ):
         run.warn(warning)
     warn_of_notes(run, record_notes(summaries))
     if not options.labelling.is_derived:

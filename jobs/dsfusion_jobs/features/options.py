@@ -50,6 +50,13 @@ class Cleaning:
 
 
 @dataclass(frozen=True)
+class HeartOptions:
+    """How beats are detected, and whether doubtful ones are used."""
+
+    keep_doubtful: bool
+
+
+@dataclass(frozen=True)
 class Windowing:
     """How recordings are cut into windows. None asks for the default."""
 
@@ -94,5 +101,6 @@ class FeatureOptions:
     covariates: list[str]  # columns of the manifest that become features
     channels: ChannelChoice
     cleaning: Cleaning
+    heart: HeartOptions
     windowing: Windowing
     labelling: Labelling

@@ -92,7 +92,8 @@ def sections(
 
     caption = (
         "For each record: its rows in the table, and its windows that were left out; the shares of its EEG that "
-        "cleaning rejected, and that were flat or missing (dead); and the share of its RR intervals that are normal."
+        "cleaning rejected, and that were flat or missing (dead); the share of its RR intervals that are normal; "
+        "and the detector's verdict on its heartbeats, with the estimated share that are false or missed."
     )
     parts.append(table("Records", caption, records.dropna(axis="columns", how="all")))
     caption = "Each kind of feature, and its number of columns over all channels. N stands for a number."

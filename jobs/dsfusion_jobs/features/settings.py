@@ -8,7 +8,14 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from dsfusion_core.eeg import NAPOLI_BANK, FilterBank
 from dsfusion_core.features import SETS
 from dsfusion_jobs.features.named_sets import find_set, uses_bank
-from dsfusion_jobs.features.options import ChannelChoice, Cleaning, FeatureOptions, Labelling, Windowing
+from dsfusion_jobs.features.options import (
+    ChannelChoice,
+    Cleaning,
+    FeatureOptions,
+    HeartOptions,
+    Labelling,
+    Windowing,
+)
 from dsfusion_jobs.formats.recordings.labels.codings import NAMED_CODINGS
 from dsfusion_jobs.formats.recordings.labels.stages import Staging
 from dsfusion_jobs.inputs.entries import RecordingSettings
@@ -27,10 +34,19 @@ def _stage_codes(value: object) -> object:
     return {str(number): stage for number, stage in NAMED_CODINGS[name].items()}
 
 
+def _range(value: object) -> object:
+    """Two numbers, from text such as ``400-700``."""
+    if not isinstance(value, str):
+        return value
+    if value.count("-") != 1:
+        raise ValueError("write a range as LOW-HIGH")
+    return value.split("-")
+
+
 def _edges(value: object) -> object:
     """Pairs of numbers, from text such as ``0.5-1,3.5-4.5``."""
     if isinstance(value, str):
-        return [part.strip().split("-") for part in value.split(",")]
+        return [_range(part) for part in value.split(",")]
     return value
 
 
@@ -64,6 +80,9 @@ class FeatureSettings(BaseModel):
     )
     leads: CommaList[str] | None = Field(
         None, description="ECG leads, by name or position from 1. [default: all named as ECG]"
+    )
+    keep_doubtful: bool = Field(
+        False, description="Also give heart features for windows in which over 10% of the beats may be wrong."
     )
     reject: bool = Field(False, description="Reject spikes, excursions and saturation.")
     most_rejected: float = Field(
@@ -129,6 +148,7 @@ class FeatureSettings(BaseModel):
                 wavelet=self.wavelet_cleaning,
                 resample_hz=self.resample,
             ),
+            heart=HeartOptions(self.keep_doubtful),
             windowing=Windowing(self.window, self.step, self.lookback, for_sleep=self.labels == "sleep"),
             labelling=Labelling(
                 self.labels, Staging(self.stage_codes, self.stage_seconds, self.labels == "sleep")

@@ -1,17 +1,25 @@
 """What the extraction reports of a recording apart from its rows, and the tables and warnings made from that."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dsfusion_core.ecg.status import OK
 from dsfusion_core.foundation.errors import InputError, listing, many
+from dsfusion_jobs.features.doubt import DOUBTFUL_WINDOW_NEEDS, BeatTotals
 from dsfusion_jobs.features.named_sets import is_one_of
 from dsfusion_jobs.features.options import AppliedSet
 from dsfusion_jobs.formats.recordings.entries import Entry
 
+EVERY_FEATURE = "*"
+"""Stands for all the features of a set, in the count of windows whose beats are doubtful."""
+
+_MOST_NAMED = 5
+_LEAST_NORMAL_SHARE = 0.8  # of a record's intervals, under which it is named; chosen by hand
 _SETS_THAT_DEPEND_ON_RATE = ("ar", "wavelet", "hjorth")
 
 
@@ -35,6 +43,7 @@ class ExtractionSummary:
     undefined: Counter[tuple[str, str]] = field(default_factory=Counter)  # values, by set and feature
     eeg_samples: Counter[str] = field(default_factory=Counter)  # all, dead and rejected
     intervals: Counter[str] = field(default_factory=Counter)  # between heartbeats: all and normal
+    beats: BeatTotals = field(default_factory=BeatTotals)
     rates_hz: set[tuple[str, float]] = field(default_factory=set)  # each with the name of a set that met it
     notes: list[str] = field(default_factory=list)
     leads: list[str] = field(default_factory=list)
@@ -49,6 +58,7 @@ class ExtractionSummary:
             undefined=self.undefined + other.undefined,
             eeg_samples=self.eeg_samples + other.eeg_samples,
             intervals=self.intervals + other.intervals,
+            beats=self.beats + other.beats,
             rates_hz=self.rates_hz | other.rates_hz,
             notes=self.notes,
             leads=self.leads,
@@ -60,6 +70,7 @@ def records_table(summaries: list[ExtractionSummary]) -> pd.DataFrame:
     rows = []
     for summary in summaries:
         n_samples = summary.eeg_samples["all"] or np.nan
+        verdict = summary.beats.assess()
         rows.append(
             {
                 "record": summary.entry.name,
@@ -69,12 +80,19 @@ def records_table(summaries: list[ExtractionSummary]) -> pd.DataFrame:
                 "rejected_share": summary.eeg_samples["rejected"] / n_samples,
                 "dead_share": summary.eeg_samples["dead"] / n_samples,
                 "normal_share": summary.intervals["normal"] / (summary.intervals["all"] or np.nan),
+                "heart_status": verdict and verdict.status,
+                "heart_reason": verdict and verdict.reason,
+                "estimated_error": verdict and verdict.estimated_error,
             }
         )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).astype(
+        {"heart_status": "string", "heart_reason": "string", "estimated_error": float}
+    )
 
 
 def _needs(applied: AppliedSet, feature: str) -> str:
+    if feature == EVERY_FEATURE:
+        return DOUBTFUL_WINDOW_NEEDS
     needs = applied.feature_set.needs
     return needs if isinstance(needs, str) else needs.get(feature, "a longer window")
 
@@ -140,12 +158,39 @@ def record_notes(summaries: list[ExtractionSummary]) -> list[tuple[str, str]]:
     return notes
 
 
+def _which(features: Collection[str]) -> str:
+    return "Every value" if EVERY_FEATURE in features else f"For {listing(features, 3)}, a value"
+
+
+def heart_warnings(records: pd.DataFrame, keep_doubtful: bool) -> list[str]:
+    """Name the records whose beats are doubtful, or seldom normal, from the table ``records``."""
+    warnings = []
+    unsure = records[records.heart_status.fillna(OK) != OK]
+    if not unsure.empty:
+        named = [f"{row.record} ({row.heart_reason})" for row in unsure.head(_MOST_NAMED).itertuples()]
+        more = f"; and {len(unsure) - _MOST_NAMED:,} more" if len(unsure) > _MOST_NAMED else ""
+        outcome = (
+            "were used as they are" if keep_doubtful else "give null heart features in their worst windows"
+        )
+        warnings.append(
+            f"The heartbeats of {many(len(unsure), 'record')} are doubtful or absent: {'; '.join(named)}{more}. They "
+            f"{outcome}. The table records has each one's status, and dsfusion qrs draws where it fails."
+        )
+    seldom_normal = records.record[records.normal_share < _LEAST_NORMAL_SHARE]
+    if not seldom_normal.empty:
+        warnings.append(
+            f"In {listing(seldom_normal, _MOST_NAMED)}, under {_LEAST_NORMAL_SHARE:.0%} of the RR intervals lie between "
+            "two normal beats. Heart features use only those, so they may not describe the whole rhythm."
+        )
+    return warnings
+
+
 def null_warnings(nulls: pd.DataFrame) -> list[str]:
     """One for each set, from the table ``nulls``."""
     warnings = []
     for set_name, of_set in nulls.groupby("set", sort=False):
         causes = [
-            f"For {listing(rows.feature.unique(), 3)}, a value needs {needs}."
+            f"{_which(rows.feature.unique())} needs {needs}."
             for needs, rows in of_set.groupby("needs", sort=False)
         ]
         warnings.append(

@@ -89,7 +89,7 @@ def _measure_batches(
 ) -> Iterator[tuple[tuple[float, int], _WindowMeasures]]:
     clean = window.clean
     distribution = shares[LengthAndRate(window.minutes, clean.rate_hz)]
-    clean_values = measure_intervals(clean.peaks, clean.rate_hz, design.measures)
+    clean_values = measure_intervals(clean.peaks, clean, design.measures)
     for trials in batches:
         moved = jitter_trials(clean, design, distribution, trials)
         moved = np.where(np.isfinite(clean_values), moved, np.nan)  # a bias needs both values

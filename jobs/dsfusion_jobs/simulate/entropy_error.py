@@ -109,7 +109,7 @@ def _sum_batches(
 ) -> Iterator[tuple[tuple[float, str], _WindowSums]]:
     clean = window.clean
     distribution = shares[LengthAndRate(window.minutes, clean.rate_hz)]
-    clean_values = measure_intervals(clean.peaks, clean.rate_hz, design.measures)
+    clean_values = measure_intervals(clean.peaks, clean, design.measures)
     scale = np.where(np.abs(clean_values) > _SMALLEST_CLEAN_VALUE, np.abs(clean_values), np.nan)
     cohort = window.entry.label if cohorts else EVERY_WINDOW
     for trials in batches:

@@ -16,6 +16,7 @@ from dsfusion_jobs.simulate.entropy_error import TRUSTED_SHARE
 from dsfusion_jobs.simulate.study import NoiseStudy
 
 _WRONG_BEATS_TO_WARN = 0.01  # a share of the clean beats; chosen by hand
+_MOST_NAMED_RECORDS = 5
 _LINE_STYLES = ("-", "--", ":", "-.")
 _MEASURE_NAMES = {
     "approximate": "approximate entropy",
@@ -39,7 +40,8 @@ def summarise(run: Run, study: NoiseStudy, tables: dict[str, pd.DataFrame]) -> N
     }
 
     for (minutes, reason), count in study.left_out.items():
-        run.warn(f"Left out {many(count, 'window')} of {minutes:g} min because of {reason}.")
+        records = listing(study.records_left_out[minutes, reason], _MOST_NAMED_RECORDS)
+        run.warn(f"Left out {many(count, 'window')} of {minutes:g} min because of {reason}, in {records}.")
     if undefined:
         measures = listing(errors.measure[errors.undefined > 0].unique())
         run.warn(

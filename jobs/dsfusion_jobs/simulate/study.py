@@ -44,6 +44,8 @@ class NoiseStudy:
         The trials of one window for each noise and ratio, and the number of usable windows.
     left_out : Counter
         The other windows, by length in minutes and reason.
+    records_left_out : mapping from (minutes, reason) to list of str
+        The records that those windows are of.
     partitions : int
         The tasks to run trials in.
     """
@@ -53,6 +55,7 @@ class NoiseStudy:
     trials_by_length: dict[float, int]
     windows_by_length: Counter[float]
     left_out: Counter[tuple[float, str]]
+    records_left_out: dict[tuple[float, str], list[str]]
     partitions: int
 
     def planned_trials(self, minutes: float) -> int:
@@ -110,6 +113,13 @@ def _batches(trials: int) -> list[range]:
     return [range(start, min(start + _BATCH_TRIALS, trials)) for start in range(0, trials, _BATCH_TRIALS)]
 
 
+def _outcome(window: StudyWindow) -> tuple[float, str, str]:
+    """Its length; and if it is left out, the reason and its record."""
+    if window.reason_left_out is None:
+        return window.minutes, "", ""
+    return window.minutes, window.reason_left_out, window.entry.name
+
+
 def plan_study(
     windows: "RDD[StudyWindow]",
     design: JitterDesign,
@@ -117,12 +127,14 @@ def plan_study(
     partitions: int | None,
 ) -> NoiseStudy:
     """Count the windows, and keep the usable ones. It is an error if there is none."""
-    counts = windows.map(lambda window: (window.minutes, window.reason_left_out or "")).countByValue()
+    counts = windows.map(_outcome).countByValue()
     usable: Counter[float] = Counter()
     left_out: Counter[tuple[float, str]] = Counter()
-    for (minutes, reason), count in sorted(counts.items()):
+    records_left_out: dict[tuple[float, str], list[str]] = {}
+    for (minutes, reason, record), count in sorted(counts.items()):
         if reason:
-            left_out[minutes, reason] = count
+            left_out[minutes, reason] += count
+            records_left_out.setdefault((minutes, reason), []).append(record)
         else:
             usable[minutes] = count
     if not usable:
@@ -139,5 +151,6 @@ def plan_study(
         trials_by_length=trials_by_length,
         windows_by_length=usable,
         left_out=left_out,
+        records_left_out=records_left_out,
         partitions=partitions or _PARTITIONS_PER_CORE * windows.context.defaultParallelism,
     )

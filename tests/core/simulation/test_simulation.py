@@ -51,10 +51,16 @@ def test_a_trial_equals_adding_noise_and_detecting_again():
 
 def test_jitter_adds_the_variance_that_theory_gives():
     """Shifts of variance v add 2 v to the variance of the intervals, and 6 v to their mean squared difference."""
-    window = jitter.CleanWindow("w", np.empty(0), 1000, np.arange(4000) * 800)
+    window = jitter.CleanWindow("w", np.empty(0), 1000, np.arange(4000) * 800, np.ones(3999, bool))
     design = jitter.JitterDesign(("white",), (0.0,), ("sdnn", "rmssd"))
     found = jitter.jitter_trials(window, design, np.array([[[0.25, 0.5, 0.25]]]), range(20))
     np.testing.assert_allclose(np.square(found).mean(axis=0).ravel(), [1, 3], rtol=0.02)
+
+
+def test_only_normal_intervals_are_measured():
+    peaks = np.cumsum([0, 800, 820, 500, 1100, 800, 820])
+    window = jitter.CleanWindow("w", np.empty(0), 1000, peaks, np.array([1, 1, 0, 0, 1, 1], bool))
+    assert jitter.measure_intervals(peaks, window, ("sdnn", "rmssd")) == pytest.approx([np.sqrt(400 / 3), 20])
 
 
 def test_standard_errors_match_the_spread_over_repeats():
