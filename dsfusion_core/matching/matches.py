@@ -15,7 +15,9 @@ from dsfusion_core.matching.trust.examples import NOT_IN_FRAME, Clues, LabelledC
 NO_CHOICE = -1
 _COPY_FROM = 1 - 1e-5  # float32 leaves an exact copy a few millionths short of 1
 DEFAULT_FALSE_ALARMS = 0.05
-UNCALIBRATED = "the templates have too few sources to hold some out, and there is no calibration set"
+UNCALIBRATED = (
+    "there are too few templates of each class to test some against the rest, and no calibration set"
+)
 
 
 @dataclass(frozen=True, eq=False)

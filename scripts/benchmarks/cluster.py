@@ -34,7 +34,6 @@ def cluster() -> Iterator[str]:
 def million() -> None:
     with cluster() as master:
         np.savez(FOLDER / "candidates.npz", **dict(zip(("images", "labels"), digits(2_000, 2), strict=True)))
-        rates = []
         for count in (100_000, 1_000_000):
             np.savez(
                 FOLDER / "templates.npz", **dict(zip(("images", "labels"), digits(count, 1), strict=True))
@@ -63,10 +62,8 @@ def million() -> None:
                 capture_output=True,
             )
             record = json.loads((FOLDER / str(count) / "run.json").read_text())
-            rates.append(count / record["timings"]["work_s"])
             print(f"{count:,} templates: {record['timings']}; {record['headline']}", flush=True)
             (FOLDER / "templates.npz").unlink()
-        print(f"throughput at a million: {rates[1] / rates[0]:.0%}")
 
 
 def _task_spans(folder: Path) -> dict[int, list[tuple[float, float]]]:

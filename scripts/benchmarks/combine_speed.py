@@ -1,14 +1,27 @@
-"""Speed of the belief engine beside pyds, and of combine as it grows. Parts: engine, growth."""
+"""Speed of the belief engine beside pyds, and of the job combine. Parts: engine, items, sources, tiny."""
 
+import subprocess
+import sys
 import tempfile
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyds
 
-from common import Measured, best_time, choose, measure_job
+from common import Measured, best_time, choose, measure_job, show_growth
 from dsfusion_core.belief import Mass, combine
+
+_BARE_PROGRAM = """
+from pyspark.sql import SparkSession
+settings = {"spark.ui.enabled": "false", "spark.driver.host": "127.0.0.1", "spark.driver.bindAddress": "127.0.0.1"}
+spark = SparkSession.builder.master("local[*]").config(map=settings).getOrCreate()
+spark.sparkContext.parallelize([1], 1).map(abs).collect()
+spark.stop()
+"""
+_TINY_EVIDENCE = "item,source,focal,mass\nx,camera,bird,0.6\nx,camera,*,0.4\nx,radar,bird|drone,1\n"
 
 
 def _race(name: str, labels: int, tables: list[np.ndarray]) -> None:
@@ -80,11 +93,43 @@ def _combine(rows: int, sources: int) -> Measured:
     return measured
 
 
-def growth() -> None:
-    for name, (few, many) in {"many items": (5, 5), "one item": (500_000, 5_000_000)}.items():
-        small, large = _combine(1_000_000, few), _combine(10_000_000, many)
-        print(f"{name}, ten times the rows: {large.against(small)}")
+def more_items() -> None:
+    show_growth(
+        "rows, with five sources for each item", partial(_combine, sources=5), 1_000, 12_000_000, 48_000_000
+    )
+
+
+def more_sources() -> None:
+    show_growth("rows, all of one item", lambda rows: _combine(rows, rows // 2), 1_000, 6_000_000, 24_000_000)
+
+
+def tiny() -> None:
+    """A whole run on three rows, against a PySpark program that starts, runs one Python task and stops."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "evidence.csv").write_text(_TINY_EVIDENCE)
+        commands = {
+            "bare": ["-c", _BARE_PROGRAM],
+            "combine": [
+                "-m",
+                "dsfusion_jobs",
+                "combine",
+                "--evidence",
+                "evidence.csv",
+                "--out",
+                "out",
+                "--overwrite",
+            ],
+        }
+        seconds: dict[str, list[float]] = {name: [] for name in commands}
+        for _ in range(3):  # in turns, since a virtual machine's speed drifts
+            for name, arguments in commands.items():
+                run = partial(
+                    subprocess.run, [sys.executable, *arguments], cwd=folder, check=True, capture_output=True
+                )
+                seconds[name].append(best_time(run, 1))
+    bare, ours = min(seconds["bare"]), min(seconds["combine"])
+    print(f"combine {ours:.1f} s; the bare program {bare:.1f} s; {ours / bare:.2f}x")
 
 
 if __name__ == "__main__":
-    choose({"engine": engine, "growth": growth})
+    choose({"engine": engine, "items": more_items, "sources": more_sources, "tiny": tiny})

@@ -20,27 +20,40 @@ from PIL import Image
 
 DATA = Path(os.environ.get("DSFUSION_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
 
+_MOST_FIXED_SHARE = 1 / 3  # of a run whose growth is measured; chosen by hand
 
-def best_time(work: Callable[[], object], repeats: int = 3) -> float:
+
+def best_time(
+    work: Callable[[], object], repeats: int = 3, clock: Callable[[], float] = time.perf_counter
+) -> float:
     times = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         work()
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return min(times)
+
+
+def best_cpu_time(work: Callable[[], object], repeats: int = 3) -> float:
+    """For work on one thread of this process. Other programs on the machine disturb it less than the wall clock."""
+    return best_time(work, repeats, time.process_time)
 
 
 @dataclass(frozen=True)
 class Measured:
-    """A job's time less start-up, and the peak resident memory of each kind of process."""
+    """A job's time less start-up, and the peak resident memory of each kind of process.
+
+    ``cpu_seconds`` is the processor time that the driver, the JVM and the workers together spent in those seconds.
+    """
 
     seconds: float
     peak_mb: dict[str, float]
     record: dict
+    cpu_seconds: float
 
     def __str__(self) -> str:
         peaks = ", ".join(f"{kind} {size:.0f} MB" for kind, size in self.peak_mb.items())
-        return f"{self.seconds:.1f} s; {peaks}; {self.record['timings']}"
+        return f"{self.seconds:.1f} s; {self.cpu_seconds:.1f} CPU s; {peaks}; {self.record['timings']}"
 
     def against(self, other: "Measured") -> str:
         peaks = ", ".join(f"{kind} {size / other.peak_mb[kind]:.2f}x" for kind, size in self.peak_mb.items())
@@ -75,20 +88,47 @@ def measure_job(*arguments: object, cores: int = 2, out: str | None = None) -> M
                 preexec_fn=lambda: os.sched_setaffinity(0, allowed),
             )
         driver, peaks = psutil.Process(job.pid), {"driver": 0.0, "jvm": 0.0, "worker": 0.0}
+        cpu_by_pid: dict[int, float] = {}
+        moments, cpu_so_far = [], []
         while job.poll() is None:
             for process in [driver, *driver.children(recursive=True)]:
                 with suppress(psutil.Error, OSError, IndexError):
+                    used = process.cpu_times()
+                    cpu_by_pid[process.pid] = used.user + used.system
                     kind = "driver" if process is driver else "jvm" if process.name() == "java" else "worker"
                     if kind != "worker" or process.cmdline()[2].endswith(".daemon"):
                         peak = Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
                         peaks[kind] = max(peaks[kind], int(peak) / 1024)
+            moments.append(time.time())
+            cpu_so_far.append(sum(cpu_by_pid.values()))
             time.sleep(0.3)
         if job.returncode:
             sys.exit(Path(f"{folder}/console").read_text())
         record = json.loads(Path(out, "run.json").read_text())
+        work_ended = Path(out, "run.json").stat().st_mtime
     if events:
         (events / "run.json").write_text(json.dumps(record))
-    return Measured(record["timings"]["work_s"], peaks, record)
+    work_s = record["timings"]["work_s"]
+    cpu_before, cpu_after = np.interp([work_ended - work_s, work_ended], moments, cpu_so_far)
+    return Measured(work_s, peaks, record, cpu_after - cpu_before)
+
+
+def show_growth(what: str, run: Callable[[int], Measured], tiny: int, small: int, large: int) -> None:
+    """Print how a job's cost grows from ``small`` to ``large``. The run on ``tiny`` shows its fixed cost.
+
+    A ratio of two runs that are mostly fixed cost is near 1 whatever the job does, so it is flagged.
+    """
+    fixed, first, second = run(tiny), run(small), run(large)
+    fixed_share = fixed.cpu_seconds / first.cpu_seconds
+    net_ratio = (second.cpu_seconds - fixed.cpu_seconds) / (first.cpu_seconds - fixed.cpu_seconds)
+    print(
+        f"{what}, from {small:,} to {large:,} ({large / small:g}x): "
+        f"CPU {second.cpu_seconds / first.cpu_seconds:.2f}x, or {net_ratio:.2f}x without the fixed cost, "
+        f"which is {fixed_share:.0%} of the smaller run; {second.against(first)}",
+        flush=True,
+    )
+    if fixed_share > _MOST_FIXED_SHARE:
+        print("  The fixed cost is too large a share for this ratio to mean much. Raise the sizes.")
 
 
 def best_runs(*runs: Callable[[], Measured], rounds: int = 3) -> list[Measured]:

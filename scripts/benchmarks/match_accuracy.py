@@ -1,4 +1,4 @@
-"""Accuracy of match beside the nearest neighbour by correlation. Parts: noise, fonts, others, trust."""
+"""Accuracy of match beside rivals that get the same preprocessing. Parts: noise, fonts, others, trust."""
 
 from pathlib import Path
 
@@ -6,9 +6,14 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from sklearn.neighbors import KNeighborsClassifier
+from sklearn.svm import SVC
 
 from common import DATA, chars74k, choose, mnist
 from dsfusion_core.matching import match_arrays, salt_and_pepper
+from dsfusion_core.matching.arrays import fit_templates, match_candidates
+from dsfusion_core.matching.correlation import standardise
+from dsfusion_core.matching.invariance import Invariance
+from dsfusion_core.matching.matches import DEFAULT_FALSE_ALARMS, nearest_labels
 from dsfusion_core.statistics.calibration import Reliability
 
 Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -17,14 +22,25 @@ Split = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 def accuracies(
     templates: np.ndarray, labels: np.ndarray, candidates: np.ndarray, truth: np.ndarray
 ) -> np.ndarray:
-    """Per cent, for the nearest neighbour, paper and auto."""
-    rows = [
-        a.reshape(len(a), -1) - a.reshape(len(a), -1).mean(axis=1, keepdims=True)
-        for a in (templates, candidates)
-    ]
-    found = [KNeighborsClassifier(1, metric="cosine").fit(rows[0], labels).predict(rows[1])]
-    found += [
-        match_arrays(templates, labels, candidates, method=method).labels for method in ("paper", "auto")
+    """Percent right for: the nearest neighbour and paper, on the raw values; then the nearest neighbour, an SVM
+    with scikit-learn's defaults, and auto, all on auto's description.
+    """
+    raw_nearest = KNeighborsClassifier(1, metric="cosine").fit(standardise(templates), labels)
+    paper = match_arrays(templates, labels, candidates, method="paper")
+
+    library, matcher = fit_templates(templates, labels, None, "auto", 0, Invariance(), None)
+    auto = match_candidates(library, matcher, candidates, DEFAULT_FALSE_ALARMS)
+    described = [library.described(view.description) for view in matcher.main.views]
+    known = np.hstack([standardise(sources.templates) for sources in described])
+    unknown = np.hstack([standardise(rows) for rows in matcher.main.describe(candidates)])
+    svm = SVC().fit(known, library.frame[described[0].classes])
+
+    found = [
+        raw_nearest.predict(standardise(candidates)),
+        paper.labels,
+        nearest_labels(auto),
+        svm.predict(unknown),
+        auto.labels,
     ]
     return 100 * np.mean(np.array(found) == truth, axis=1)
 
@@ -51,7 +67,9 @@ def real_splits() -> dict[str, Split]:
 
 
 def noise() -> None:
-    for name, (templates, *rest) in real_splits().items():
+    splits = real_splits()
+    for name in ("MNIST", "Chars74K, last 216 fonts"):
+        templates, *rest = splits[name]
         for density in (0, 0.5, 0.7):
             draws = [
                 accuracies(salt_and_pepper(templates, density, seed), *rest)

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from threadpoolctl import threadpool_limits
 
 from cluster import driver_alone_s
-from common import Measured, best_time, chars74k, choose, measure_job, mnist
+from common import Measured, best_cpu_time, best_time, chars74k, choose, measure_job, mnist
 from dsfusion_core.matching.correlation import standardise
 from dsfusion_core.matching.invariance import Invariance
 from dsfusion_core.matching.library import MemoryLibrary
@@ -112,11 +112,13 @@ def against_faiss() -> None:
 
 
 def library_growth() -> None:
+    """The search alone, in CPU seconds. Describing the candidates costs the same in any library, so it is left out."""
     candidates, _ = candidates_of(30_000)
     with threadpool_limits(1):
         for count in (100_000, 1_000_000):
             library, matcher = _build(*templates_of(count))
-            print(f"{count:,} templates: {best_time(partial(_search, library, matcher, candidates)):.2f} s")
+            described = matcher.describe(candidates)
+            print(f"{count:,} templates: {best_cpu_time(partial(matcher.match, library, described)):.2f} s")
 
 
 def growing() -> None:
@@ -151,28 +153,13 @@ def _job(title: str, *arguments: object, cores: int = 2) -> Measured:
 
 
 def job() -> None:
-    """Whole jobs from saved libraries, on one core."""
+    """Whole jobs from a saved library, on one core, with pruned and with exact search."""
     with tempfile.TemporaryDirectory() as folder:
-        candidates = _save(folder, *candidates_of(30_000))
-        for count in (60_000, 300_000, 600_000):
-            library = f"{folder}/library-{count}"
-            _job(
-                f"saving {count:,}",
-                "--templates",
-                _save(folder, *templates_of(count)),
-                "--save-library",
-                library,
-            )
-            _job("  searching it", "--library", library, "--candidates", candidates, cores=1)
-        _job(
-            "exactly, in 300,000",
-            "--library",
-            f"{folder}/library-300000",
-            "--candidates",
-            candidates,
-            "--exact",
-            cores=1,
-        )
+        library = f"{folder}/library"
+        _job("saving", "--templates", _save(folder, *templates_of(300_000)), "--save-library", library)
+        inputs = "--library", library, "--candidates", _save(folder, *candidates_of(30_000))
+        _job("pruned", *inputs, cores=1)
+        _job("exact", *inputs, "--exact", cores=1)
 
 
 def _write_parquet(path: str, rows: np.ndarray, labels: np.ndarray) -> None:
@@ -205,7 +192,8 @@ def lake() -> None:
             )
             alone_s = driver_alone_s(max(Path(folder, "events").iterdir()))
             print(f"  the driver alone: {alone_s:.1f} s, {alone_s / runs[-1].seconds:.1%}")
-        print(runs[1].against(runs[0]))
+        # The smaller run is mostly fixed cost, so only memory is compared. match_speed.py measures the growth in time.
+        print({kind: round(peak / runs[0].peak_mb[kind], 2) for kind, peak in runs[1].peak_mb.items()})
         del os.environ["DSFUSION_EVENTS"], os.environ["SPARK_DRIVER_MEMORY"]
 
 

@@ -19,7 +19,7 @@ from common import DATA, chars74k, choose, mnist
 from dsfusion_core.matching import Matches, match_arrays, salt_and_pepper
 from dsfusion_core.matching.matches import nearest_labels
 from dsfusion_core.statistics.calibration import Reliability
-from match_accuracy import Split, by_font, real_splits
+from match_accuracy import Split, accuracies, by_font, real_splits
 
 FONTS = Path(os.environ.get("DSFUSION_FONTS", "/usr/share/fonts"))
 GREEK = "".join(chr(code) for code in range(0x3B1, 0x3CA) if code != 0x3C2)
@@ -164,17 +164,18 @@ def handwriting() -> None:
     matches = match_arrays(*by_font(fonts, fonts)[:2], images)
     sure_and_wrong = np.mean((matches.labels != labels) & (matches.confidence > 0.9))
     print(f"{scores(matches, labels)}; wrong and over 0.9: {sure_and_wrong:.1%}")
+    print(f"as in match_accuracy.py: {accuracies(*by_font(fonts, fonts)[:2], images, labels).round(1)}")
 
 
 def series() -> None:
-    accuracies = []
+    shares_right = []
     for name in SERIES:
         train = np.load(DATA / "series" / f"{name}_train.npz")
         test = np.load(DATA / "series" / f"{name}_test.npz")
         matches = match_arrays(train["images"], train["labels"], test["images"])
-        accuracies.append(np.mean(matches.labels == test["labels"]))
+        shares_right.append(np.mean(matches.labels == test["labels"]))
         print(f"| {name} | {scores(matches, test['labels'])} |", flush=True)
-    print(f"mean {np.mean(accuracies):.2%}")
+    print(f"mean {np.mean(shares_right):.2%}")
 
 
 if __name__ == "__main__":

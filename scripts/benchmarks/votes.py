@@ -1,6 +1,6 @@
 """combine on votes. Parts: real, rivals, classifiers, simulated, attacks, core, spark.
 
-``rivals`` and ``core`` need crowd-kit, which the dev extras leave out for its size.
+``rivals``, ``classifiers`` and ``core`` need crowd-kit, which the dev extras leave out for its size.
 """
 
 import sys
@@ -76,11 +76,12 @@ def classifiers() -> None:
                 member.fit(values[is_training], labels[is_training])
                 chances[f"{view} {name}"] = member.predict_proba(values[~is_training])
         votes = pd.DataFrame({name: own.argmax(axis=1) for name, own in chances.items()})
+        long_votes = votes.melt(var_name="source", value_name="label", ignore_index=False).reset_index(
+            names="item"
+        )
         rows[f"{n_each} rows a class"] = {
-            "majority": score(
-                vote_shares(votes.melt(value_name="label", ignore_index=False).reset_index(names="item")),
-                truth,
-            ),
+            "majority": score(vote_shares(long_votes), truth),
+            **_rival_scores(long_votes, truth),
             "votes": score(fuse_votes(votes).probabilities, truth),
             "mean": score(pd.DataFrame(np.mean(list(chances.values()), axis=0)).rename(columns=str), truth),
             "probabilities": score(fuse_votes(probabilities=chances).probabilities, truth),
@@ -92,19 +93,19 @@ def _for_crowd_kit(votes: pd.DataFrame) -> pd.DataFrame:
     return votes.rename(columns={"item": "task", "source": "worker"})
 
 
-def rivals() -> None:
+def _rival_scores(votes: pd.DataFrame, truth: pd.Series) -> dict[str, tuple]:
     from crowdkit.aggregation import MACE, DawidSkene
 
     warnings.simplefilter("ignore")
-    rows = {}
-    for name in SETS:
-        votes, truth = real_votes(DATA, name)
-        methods = {"Dawid-Skene": DawidSkene(), "MACE": MACE()}
-        rows[name] = {
-            title: score(method.fit_predict_proba(_for_crowd_kit(votes)).rename(columns=str), truth)
-            for title, method in methods.items()
-        }
-    _show(rows)
+    methods = {"Dawid-Skene": DawidSkene(), "MACE": MACE()}
+    return {
+        title: score(method.fit_predict_proba(_for_crowd_kit(votes)).rename(columns=str), truth)
+        for title, method in methods.items()
+    }
+
+
+def rivals() -> None:
+    _show({name: _rival_scores(*real_votes(DATA, name)) for name in SETS})
 
 
 def simulated() -> None:

@@ -51,7 +51,7 @@ def test_spark_gives_what_memory_does_on_any_partitions(dsfusion, write):
     assert sources.copying.tolist() == [False, False, False, True, False, True]
     assert result.table("review").item.tolist() == expected.review.item.astype(str).tolist()
     assert result.record["results"]["held_out"] == pytest.approx(expected.held_out)
-    for words in ("How good each source is", "What another look would gain", "copy each other"):
+    for words in ("How good each source is", "What checking some items would gain", "copy each other"):
         assert words in result.report
 
 

@@ -63,8 +63,8 @@ def remarks(learned: Learned, names: np.ndarray, coverage: float | None) -> list
         )
     if (strangers := _strangers(learned)).any():
         found.append(
-            f"No other source gives the labels that {listing(names[strangers])} gives. If it is no source, leave it out. "
-            "Otherwise spell its labels as the others do."
+            f"No other source gives the labels that {listing(names[strangers])} gives. "
+            "If that column holds no votes, leave it out. Otherwise spell its labels as the others do."
         )
     if census.n_unknown:
         found.append(
@@ -80,12 +80,12 @@ def remarks(learned: Learned, names: np.ndarray, coverage: float | None) -> list
     if not census.n_known:
         found.append(
             "Without truth, an error that most sources share cannot be seen, so confidence may be too high. "
-            "The truth of a few hundred items calibrates it."
+            "Give the true labels of a few hundred items (--truth) to correct that."
         )
     elif census.n_known < _FEW_KNOWN:
         found.append(f"The truth of {many(census.n_known, 'item')} is too little to check the confidence by.")
     if coverage is not None and not learned.trust.calibration.guarantees(coverage):
         found.append(
-            "There is too little truth to guarantee the coverage. The sets hold only as far as confidence does."
+            "There is too little truth to guarantee the coverage. The sets are only as reliable as the confidence."
         )
     return found

@@ -1,4 +1,4 @@
-"""Fuse evidence, votes or probabilities, item by item."""
+"""Fuse what several sources say of each item (votes, probabilities or masses) into one decision."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -98,11 +98,12 @@ def report(run: Run, fusion: Fusion, rule: str, voted: VotedFusion | None) -> No
     if conflicted:
         run.warn(
             f"The sources of {many(conflicted, 'item')} contradict each other totally. "
-            "Give them a reliability under 1."
+            "To get a decision, give those sources a reliability under 1."
         )
     if repeats:
         run.warn(
-            f"{repeats:,} statements were in the state already, and were not counted again. "
+            f"The state already held {many(repeats, 'statement')} (what one source says of one item), "
+            "which this run did not count again. "
             "If they are new observations, name their batch with --batch or --batch-column."
         )
     if voted:
@@ -124,7 +125,9 @@ def _sections(summary: _DecisionSummary, sources: pa.Table) -> list[Section]:
 
     rows = summary.least_certain.drop_columns("conflict_per_source")
     sections.append(
-        table("The least certain items", "By the pignistic probability of the leading label.", rows)
+        table(
+            "The least certain items", "Those whose leading label has the lowest pignistic probability.", rows
+        )
     )
     return sections
 
@@ -132,13 +135,14 @@ def _sections(summary: _DecisionSummary, sources: pa.Table) -> list[Section]:
 def _outcomes_section(outcomes: Counter[tuple[str, str | None]]) -> Section:
     commonest = sorted(outcomes, key=lambda outcome: (-outcomes[outcome], str(outcome)))[:_OUTCOMES_SHOWN]
     counts = {label or f"({status})": outcomes[status, label] for status, label in commonest}
-    caption = "The commonest outcomes. Those in brackets are not decisions."
+    caption = "How many items got each label. A name in brackets is a reason for giving no label."
     return Section("Decisions", caption, bars(counts, "Items"))
 
 
 def _sources_section(sources: pa.Table) -> Section:
     scores = {row["source"]: row["disagreement"] for row in sources.to_pylist()}
     caption = (
-        "A source's conflict with one other source of the same item, averaged over those sources and items."
+        "How much each source contradicts another source on the same item, on average. 0 is "
+        "never, and 1 is always and completely."
     )
     return Section("The sources that disagree most", caption, bars(scores, "Mean conflict (0 to 1)"))

@@ -13,33 +13,50 @@ class Settings(JobSettings):
     evidence: Annotated[CommaList[str] | None, INPUT] = Field(
         None,
         min_length=1,
-        description="Files, folders, globs or table:DB.NAME, with item, source, focal, mass, reliability.",
+        description="Tables of masses, with the columns item, source, focal, mass and, optionally, "
+        "reliability. Give files, folders, globs or table:DB.NAME.",
     )
     votes: Annotated[CommaList[str] | None, INPUT] = Field(
-        None, min_length=1, description="Tables of item, source, label; or with a column for each source."
+        None,
+        min_length=1,
+        description="Tables of votes: the columns item, source and label, or item and one column for each "
+        "source.",
     )
     probabilities: Annotated[CommaList[str] | None, INPUT] = Field(
         None,
         min_length=1,
-        description="Tables of item, source and a column for each label, or those of predict.",
+        description="Tables of probabilities: the columns item, source and one for each label. The output of "
+        "predict also serves.",
     )
     truth: Annotated[CommaList[str] | None, INPUT] = Field(
         None,
         min_length=1,
-        description="Tables of item and label for some items, to learn from and to calibrate on.",
+        description="Tables of item and label that give the true label of some items. They help to judge the "
+        "sources and to calibrate confidence.",
     )
     coverage: float | None = Field(
-        None, gt=0, lt=1, description="Add sets that hold the true label this often."
+        None,
+        gt=0,
+        lt=1,
+        description="Also give each item a set of labels that holds the true one this often, such as 0.9. It "
+        "needs votes, probabilities or truth.",
     )
-    abstain: CommaList[str] = Field([], description="Answers that are no vote, such as -1.")
+    abstain: CommaList[str] = Field([], description="Answers that mean 'no vote', such as -1.")
     item_column: str | None = Field(
-        None, min_length=1, description="Of votes and truth. [default: item or task]"
+        None, min_length=1, description="The column of items, in votes and truth. [default: item or task]"
     )
-    source_column: str | None = Field(None, min_length=1, description="Of votes. [default: source or worker]")
-    label_column: str | None = Field(None, min_length=1, description="Of votes and truth. [default: label]")
-    confidence_column: str | None = Field(None, min_length=1, description="Of votes. [default: confidence]")
+    source_column: str | None = Field(
+        None, min_length=1, description="The column of sources, in votes. [default: source or worker]"
+    )
+    label_column: str | None = Field(
+        None, min_length=1, description="The column of labels, in votes and truth. [default: label]"
+    )
+    confidence_column: str | None = Field(
+        None, min_length=1, description="The column that says how sure each vote is. [default: confidence]"
+    )
     source_columns: CommaList[str] = Field(
-        [], description="In a table with a column for each source, those to take. [default: all]"
+        [],
+        description="The columns that hold votes, in a table with one column for each source. [default: all]",
     )
     where: str | None = Field(None, min_length=1, description=WHERE_HELP)
     frame: CommaList[str] | None = Field(
@@ -58,14 +75,23 @@ class Settings(JobSettings):
         "cautious",
     ] = Field("dempster", description="The rule of combination.")
     decision: Literal["pignistic", "belief", "plausibility"] = Field(
-        "pignistic", description="The score that picks a label."
+        "pignistic",
+        description="The score by which a label is chosen. pignistic shares each set's mass equally among its "
+        "labels.",
     )
-    abstain_below: float = Field(0.0, ge=0, le=1, description="Make no decision whose score is under this.")
+    abstain_below: float = Field(
+        0.0, ge=0, le=1, description="Give no label to an item whose best --decision score is under this."
+    )
     state: str | None = Field(
-        None, min_length=1, description="A folder of fused evidence to add to. Made if absent."
+        None,
+        min_length=1,
+        description="A folder that keeps the evidence of earlier runs. This run adds to it, and makes it if "
+        "it is absent.",
     )
     batch: str = Field(
-        "", description="A name, such as a date, that makes this run's sources new to the state."
+        "",
+        description="A name for this run's evidence, such as its date. With --state, a source counts once for "
+        "each item and batch.",
     )
     batch_column: str | None = Field(
         None, min_length=1, description="A column, such as day, that gives each row's batch."

@@ -1,4 +1,4 @@
-"""Run a job on data that needs no download."""
+"""Try a job on built-in or simulated data, with nothing to download. The default is match."""
 
 import importlib
 from types import ModuleType

@@ -31,7 +31,7 @@ def _storage_for(path: str) -> Iterator[Storage]:
     """Only Hadoop's file systems need Spark."""
     if path.startswith(CATALOG_PREFIX):
         raise InputError(
-            f"inspect reads files. For {path}, use Spark's DESCRIBE, or see the account in a job's report."
+            f"inspect reads files. For {path}, use Spark's DESCRIBE, or see the end of a job's report."
         )
     if is_local(path):
         yield LOCAL
@@ -72,21 +72,25 @@ def _accounts(storage: Storage, path: str, flags: dict[str, Any]) -> Iterator[Ac
 
 @click.command("inspect", help=__doc__)
 @click.argument("path")
-@click.option("--kind", type=click.Choice(KINDS), help="What the input is. [default: told from its content]")
+@click.option("--kind", type=click.Choice(KINDS), help="What the input is. [default: judged by its content]")
 @click.option(
     "--most",
     type=click.IntRange(min=1),
     default=_RECORDINGS_SHOWN,
     show_default=True,
-    help="Recordings to open.",
+    help="How many recordings to open and describe.",
 )
 @click.option("--header/--no-header", default=None, help="Whether text has a header row.")
 @click.option("--label", metavar="VALUE", help="A table's column of labels, as for classify.")
 @click.option("--group", metavar="VALUE", help="A table's column of groups, as for classify.")
-@click.option("--rate", metavar="VALUE", help="As for features.")
-@click.option("--channel-names", metavar="VALUE", help="As for features.")
-@click.option("--stage-codes", metavar="VALUE", help="As for features.")
-@click.option("--stage-seconds", metavar="VALUE", help="As for features.")
+@click.option("--rate", metavar="VALUE", help="The sampling rate in Hz, for files that do not state it.")
+@click.option(
+    "--channel-names", metavar="VALUE", help="The channels' names, for files that do not state them."
+)
+@click.option(
+    "--stage-codes", metavar="VALUE", help="What the numbers of sleep stages mean, as for features."
+)
+@click.option("--stage-seconds", metavar="VALUE", help="How long one entry of a file of sleep stages lasts.")
 def inspect(path: str, **flags: Any) -> int:
     """Print each account, and give the exit status that a job would."""
     has_faults = False

@@ -118,7 +118,9 @@ def _conclude(run: Run, library: SparkLibrary, summary: MatchSummary, warning: s
             "one only in what the match ignores. Their accuracy says nothing of new candidates."
         )
     if totals.n_undecided:
-        run.warn(f"No decision for {many(totals.n_undecided, 'candidate')}: blank, or like no template.")
+        run.warn(
+            f"No label was given to {many(totals.n_undecided, 'candidate')}. Each is blank, or resembles no template at all."
+        )
 
 
 def _write_report(

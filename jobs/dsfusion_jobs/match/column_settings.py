@@ -13,11 +13,17 @@ class ColumnSettings(JobSettings):
         None, description="The column of lists of numbers, in Parquet or a catalog table. [default: array]"
     )
     content_column: str | None = Field(
-        None, description="The column of encoded images in such a table. [default: content]"
+        None, description="The column of encoded images, in Parquet or a catalog table. [default: content]"
     )
-    id_column: str | None = Field(None, description="The column that names its rows. [default: id, or path]")
-    label_column: str | None = Field(None, description="The column of its labels. [default: label]")
-    source_column: str | None = Field(None, description="The column of its sources. [default: source]")
+    id_column: str | None = Field(
+        None, description="The column that names each row of such a table. [default: id, or path]"
+    )
+    label_column: str | None = Field(
+        None, description="The column of labels in such a table. [default: label]"
+    )
+    source_column: str | None = Field(
+        None, description="The column of sources in such a table. [default: source]"
+    )
 
     def column_names(self) -> ColumnNames:
         """The column that was named for each role."""

@@ -41,7 +41,9 @@ def _as_series(values: list | None, form: ArrayForm, where: str) -> np.ndarray:
     except (ValueError, TypeError):
         raise InputError(f"{where} is not a series of numbers whose channels are of one length.") from None
     if series.ndim == 0 or series.shape[:-1] != form.shape[:-1]:
-        raise InputError(f"{where} has the shape {series.shape}, not {form.shape}. Bring them to one.")
+        raise InputError(
+            f"{where} has the shape {series.shape}, not {form.shape}. Give all the arrays one shape."
+        )
     return form.conform(series, where)
 
 
@@ -75,7 +77,7 @@ def _as_block(numbered_rows: list[tuple[Row, int]], form: ArrayForm, what: str) 
     stack = check_arrays(arrays, what, index, form.allows_gaps)
     if stack.shape[1:] != form.shape:
         raise InputError(
-            f"{what}: an array has the shape {stack.shape[1:]}, not {form.shape}. Bring them to one."
+            f"{what}: an array has the shape {stack.shape[1:]}, not {form.shape}. Give all the arrays one shape."
         )
     return Block(
         index,

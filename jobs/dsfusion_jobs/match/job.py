@@ -1,4 +1,4 @@
-"""Match candidates against sources of templates."""
+"""Label images, series or vectors (the candidates) by comparing them with labelled examples (the templates)."""
 
 from dsfusion_core import InputError
 from dsfusion_jobs.match.answering import answer

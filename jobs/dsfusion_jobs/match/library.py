@@ -86,7 +86,9 @@ def _common_shape(censuses: list[_BlockCensus]) -> tuple[int, ...]:
         raise InputError("There are no templates.")
     shapes = sorted({census.shape for census in censuses})
     if len(shapes) > 1:
-        raise InputError(f"The templates differ in shape, as {shapes[0]} and {shapes[1]}. Bring them to one.")
+        raise InputError(
+            f"The templates differ in shape, as {shapes[0]} and {shapes[1]}. Give them all one shape."
+        )
     return shapes[0]
 
 

@@ -60,7 +60,10 @@ def _resume(
     if fitted is not saved and folders.target is None:
         run.warn("The new templates were added for this run only. --save-library keeps them.")
     if fitted is not saved and saved.has_own_calibration and settings.calibration is None:
-        run.warn("The grown library is calibrated on held-out templates. Pass its --calibration again.")
+        run.warn(
+            "Adding templates dropped the library's --calibration, so confidence is now learned from "
+            "the templates. Pass --calibration again."
+        )
     library = fitted.library
     folders.refuse_losing_templates(library)
     run.counts |= {
@@ -83,7 +86,8 @@ def _warn_of_noisy_templates(run: Run, matcher: Matcher) -> None:
     description = matcher.main.views[0].description
     if description.name == "edges" and is_denoised(description):
         run.warn(
-            "The templates are noisy, so confidence is too low for cleaner candidates. --calibration corrects it."
+            "The templates are noisy, so confidence will be too low for cleaner candidates. To "
+            "correct it, pass labelled examples like the candidates as --calibration."
         )
 
 
@@ -93,10 +97,13 @@ def _check_calibration(run: Run, matcher: Matcher, coverage: float | None) -> No
     if calibration is None:
         if coverage is not None:
             raise InputError(f"--coverage cannot be met: {UNCALIBRATED}. Pass --calibration.")
-        run.warn(f"Confidence is null, and so is novelty: {UNCALIBRATED}.")
+        run.warn(f"The columns confidence and novelty are empty: {UNCALIBRATED}.")
     elif coverage is not None and np.isinf(calibration.sets.widest_gaps(coverage)).all():
         n_examples = len(calibration.known_distances)
-        run.warn(f"{n_examples:,} examples are too few for this --coverage, so every set is *.")
+        run.warn(
+            f"{n_examples:,} examples are too few for this --coverage, so every set is *, which means "
+            "any class."
+        )
 
 
 def prepare(run: Run, settings: Settings, folders: LibraryFolders) -> tuple[FittedLibrary, Candidates | None]:

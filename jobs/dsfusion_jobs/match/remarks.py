@@ -23,15 +23,17 @@ def _in_words(items: list[str] | tuple[str, ...]) -> str:
 
 
 def headline(summary: MatchSummary, library: Library) -> str:
-    """The result in a sentence."""
-    if summary.is_labelled:
-        outcome = f"accuracy {summary.totals.n_right / summary.totals.n_candidates:.2%}"
-    else:
-        outcome = f"mean belief {summary.totals.belief_sum / summary.totals.n_candidates:.2f}"
-    return (
-        f"Matched {many(summary.totals.n_candidates, 'candidate')} against {many(library.n_sources, 'source')} of "
-        f"{len(library.frame):,} classes: {outcome}."
+    """The result in a sentence or two."""
+    totals = summary.totals
+    sentence = (
+        f"Matched {many(totals.n_candidates, 'candidate')} against {many(library.n_templates, 'template')} of "
+        f"{len(library.frame):,} classes"
     )
+    if summary.is_labelled:
+        sentence += f": accuracy {totals.n_right / totals.n_candidates:.2%}"
+    if totals.statuses["unknown"]:
+        sentence += f". Marked {totals.statuses['unknown']:,} as unknown, for fitting no class well"
+    return f"{sentence}."
 
 
 def decisions(matcher: Matcher) -> str | None:
@@ -45,7 +47,7 @@ def decisions(matcher: Matcher) -> str | None:
         return None
     if matcher.held_out_accuracy is None:
         sentences.append("One source is too few to learn what tells the classes apart.")
-    return " ".join([*sentences, "--matters and --ignore overrule this."])
+    return " ".join([*sentences, "Use --matters or --ignore to change this."])
 
 
 def unlike_warning(
@@ -65,15 +67,13 @@ def unlike_warning(
     if summary.totals.n_too_noisy > summary.totals.n_unfamiliar / 2:
         finding = f"{share:.0%} are very noisy, or fit no class well"
     else:
-        finding = f"{share:.0%} fit no class well, where {false_alarms:.0%} would by chance"
-    cause = "They may be of classes that the templates lack, or of another make."
+        finding = f"{share:.0%} fit no class well, where about {false_alarms:.0%} is normal"
+    cause = "They may belong to classes that the templates lack, or have been made in another way."
     if ways:
-        cause = (
-            f"They are {_in_words(ways)}, and may be of another make or of classes that the templates lack."
-        )
+        cause = f"They are {_in_words(ways)}. {cause}"
     cure = "Add templates like them, or pass labelled ones as --calibration."
     if matcher.main.is_published:
-        cure += " --method auto forgives more."
+        cure += " --method auto copes with more kinds of difference."
     return f"The candidates are unlike the templates: {finding}. {cause} {cure}"
 
 

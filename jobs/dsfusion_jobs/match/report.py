@@ -78,8 +78,8 @@ def _least_certain(
     axes.set(xlim=(-0.25, len(shown) * _COLUMN_STEP), ylim=(3 * _ROW_STEP - 0.4, -0.45))
     axes.set_axis_off()
     caption = (
-        "Top: the decided candidates with the least belief. Middle: the best template of the chosen class. "
-        "Bottom: that of the runner-up."
+        "Top: the candidates whose label has the least belief. Middle: the closest template of "
+        "the class that was chosen. Bottom: the closest template of the class that came second."
     )
     return Section("The least certain candidates", caption, drawing)
 
@@ -99,7 +99,9 @@ def unlike_templates(
         _draw(axes, 1, column, templates[candidate.index, chosen], shorten(str(frame[chosen]), 16))
     axes.set(xlim=(-0.25, len(shown) * _COLUMN_STEP), ylim=(2 * _ROW_STEP - 0.4, -0.3))
     axes.set_axis_off()
-    caption = f"{warning} Top: typical ones of those candidates. Bottom: the nearest template of the class chosen for each."
+    caption = (
+        f"{warning} Top: some of those candidates. Bottom: the closest template of the class chosen for each."
+    )
     return Section("Warning", caption, drawing, is_warning=True)
 
 

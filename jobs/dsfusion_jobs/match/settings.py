@@ -20,23 +20,31 @@ class TemplateSettings(ColumnSettings):
         description="Labelled examples: an image folder, ZIP, IDX, NPZ, manifest, Parquet, or table:DB.NAME."
     )
     candidates: Annotated[str | None, INPUT] = Field(
-        None, description="What to match, in any of those forms."
+        None, description="The items to label, in any form that --templates takes."
     )
-    template_labels: Annotated[str | None, INPUT] = Field(None, description="Labels as IDX, NPY or a table.")
+    template_labels: Annotated[str | None, INPUT] = Field(
+        None,
+        description="The templates' labels, as IDX, NPY or a table. [default: those that come with them]",
+    )
     candidate_labels: Annotated[str | None, INPUT] = Field(
-        None, description="True labels, only to score with."
+        None, description="The candidates' true labels. They are used only to score the result."
     )
     holdout: float | None = Field(
         None,
         gt=0,
         lt=1,
-        description="In place of --candidates: match this last share of the templates' sources.",
+        description="In place of --candidates: set aside this share of the templates, such as 0.2, and match "
+        "it against the rest. The last sources are taken.",
     )
-    layout: Literal["auto", "class", "source"] = Field("auto", description="What each folder of images is.")
+    layout: Literal["auto", "class", "source"] = Field(
+        "auto",
+        description="Whether each folder of images is one class, or one source (a font or a writer, with an "
+        "image of each class).",
+    )
     size: str | None = Field(
         None,
         pattern=r"^[1-9]\d*x[1-9]\d*$",
-        description="Resize images to WIDTHxHEIGHT. [default: the commonest]",
+        description="Resize images to WIDTHxHEIGHT. [default: the templates' commonest size]",
     )
 
     matters: CommaList[Trait] = Field(
@@ -44,7 +52,7 @@ class TemplateSettings(ColumnSettings):
         description=f"Traits that tell the classes apart, among {', '.join(TRAITS)}. [default: decided from the templates]",
     )
     ignore: CommaList[Trait] = Field(
-        [], description="Traits that must not count, whatever the templates suggest."
+        [], description="Traits, from the same list, that must not affect a match."
     )
 
     def invariance(self) -> Invariance:
@@ -98,33 +106,48 @@ class Settings(TemplateSettings):
         description="A saved library, in place of --templates. With both, the templates are added to it.",
     )
     save_library: str | None = Field(
-        None, min_length=1, description="Folder to save the library in. It needs no candidates."
+        None,
+        min_length=1,
+        description="Save the templates and their tuning in this folder, for later use as --library. "
+        "Candidates are then optional.",
     )
-    exact: bool = Field(False, description="Correlate with every template, however large the library.")
+    exact: bool = Field(
+        False,
+        description="Compare with every template. Without this, a large library is searched by an index.",
+    )
     top: int | None = Field(
-        None, ge=1, description="Also write the table ranking, with this many classes for each candidate."
+        None,
+        ge=1,
+        description="Also write the table 'ranking', with this many leading classes for each candidate.",
     )
     plan: Literal["auto", "broadcast", "blocks", "sources"] = Field(
-        "auto", description="How candidates and templates meet on Spark. It does not change the result."
+        "auto", description="How the work is spread over Spark. It does not change the result."
     )
     method: Literal["auto", "paper"] = Field(
-        "auto", description="auto tunes itself on the templates; paper is Napoli's published mapping."
+        "auto",
+        description="auto preprocesses the items and tunes itself on the templates. paper is the method of "
+        "Napoli (2018), as published.",
     )
     coverage: float | None = Field(
-        None, gt=0, lt=1, description="Add sets that hold the true class this often."
+        None,
+        gt=0,
+        lt=1,
+        description="Also give each candidate a set of classes that holds the true one this often, such as "
+        "0.95.",
     )
     false_alarms: float = Field(
         DEFAULT_FALSE_ALARMS,
         ge=0,
         lt=1,
-        description="Share of the candidates of known classes that may be called unknown.",
+        description="The share of candidates of known classes that may wrongly be called unknown. A higher "
+        "share catches more new classes.",
     )
     calibration: Annotated[str | None, INPUT] = Field(
         None,
         description="Labelled examples like the candidates, to learn confidence from. [default: held-out templates]",
     )
     calibration_labels: Annotated[str | None, INPUT] = Field(
-        None, description="Their labels, if they carry none."
+        None, description="The labels of --calibration, if none come with it."
     )
     as_source: str | None = Field(
         None,

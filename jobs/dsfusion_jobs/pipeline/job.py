@@ -58,7 +58,7 @@ def _dry_run(storage: Storage, steps: list[Step], out: str, overwrite: bool) -> 
             lines.append(f"{step.name} ({step.job}): would run")
         else:
             lines.append(f"{step.name} ({step.job}): unchanged")
-    lines.append(f"The file is sound. Nothing was written to {out}.")
+    lines.append(f"The pipeline file is valid. Nothing was written to {out}.")
     return PipelineSummary(out, headline="\n".join(lines))
 
 

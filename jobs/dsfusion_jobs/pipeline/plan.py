@@ -128,7 +128,8 @@ def _read_step(
     config = table.pop("config", None)
     if job not in jobs:
         raise InputError(
-            f"{where}: there is no job {job!r}. {suggestion(job, list(jobs))} The key job names it."
+            f"{where}: there is no job {job!r}. {suggestion(job, list(jobs))} "
+            "If the step is not named after its job, give it the key 'job'."
         )
     module = load(job)
     own = known_keys(module.Settings, table, where)

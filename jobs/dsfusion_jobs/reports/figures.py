@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from dsfusion_core.statistics.calibration import Reliability
+from dsfusion_core.statistics.calibration import Reliability, ReliabilityDiagram
 from dsfusion_jobs.reports.page import Section
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -23,6 +23,9 @@ _LONGEST_BAR_NAME = 30
 _DARK_CELL_SHARE = 0.4  # of the largest count: above it, a cell's text is white
 _BELIEF_BINS = 25
 _MOST_MARKED_POINTS = 8
+_LEAST_CASES_IN_A_DOT = 10
+
+_Z_95 = 1.959964  # a standard normal value lies within this of 0 with probability 0.95
 
 
 def figure(
@@ -74,7 +77,7 @@ def confusion(counts: Mapping[tuple[str, str | None], int], title: str = "Confus
     axes.set_yticks(range(len(labels)), names[: len(labels)])
     axes.set(xlabel="Chosen class", ylabel="True class")
 
-    caption = "Counts by true and chosen class."
+    caption = "How often each true class was given each label. Right answers lie on the diagonal."
     if len(errors) > len(labels):
         caption += f" Shown: the {len(labels)} of {len(errors):,} classes with most errors."
     return Section(title, caption, drawing)
@@ -106,7 +109,11 @@ def belief_against_uncertainty(
     if right is not None:
         scatter.legend(loc="upper right")
 
-    caption = "Sources are seldom independent, so a belief is not the probability of being right."
+    caption = (
+        "Belief is the mass that supports the chosen label, and uncertainty is the mass that "
+        "supports no label in particular. Sources are seldom independent, so a belief is not the "
+        "probability of being right."
+    )
     if len(belief) < total:
         caption += f" An even sample of {len(belief):,} of {total:,} is drawn."
     return Section("Belief against uncertainty", caption, drawing)
@@ -132,26 +139,56 @@ def histogram(counts: list[int], label: str) -> Figure:
     return drawing
 
 
+def pool_thin_bins(points: ReliabilityDiagram) -> ReliabilityDiagram:
+    """Join neighbouring bins, from the least sure upward, until each holds enough cases to show an accuracy."""
+    counts = points.n_answers
+    starts = [0]
+    for position in range(1, len(counts)):
+        pool_is_full = counts[starts[-1] : position].sum() >= _LEAST_CASES_IN_A_DOT
+        rest_fills_another = counts[position:].sum() >= _LEAST_CASES_IN_A_DOT
+        if pool_is_full and rest_fills_another:
+            starts.append(position)
+
+    pooled_counts = np.add.reduceat(counts, starts)
+    return ReliabilityDiagram(
+        mean_confidence=np.add.reduceat(points.mean_confidence * counts, starts) / pooled_counts,
+        accuracy=np.add.reduceat(points.accuracy * counts, starts) / pooled_counts,
+        n_answers=pooled_counts,
+    )
+
+
+def wilson_interval(share: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of Wilson's (1927) 95% interval. SciPy's takes only whole counts, and a tie is partly right."""
+    z_squared = _Z_95**2
+    centre = (count * share + z_squared / 2) / (count + z_squared)
+    half_width = _Z_95 * np.sqrt(count * share * (1 - share) + z_squared / 4) / (count + z_squared)
+    return centre - half_width, centre + half_width
+
+
 def trust(curves: Mapping[str, Reliability], total: int) -> Section:
     """A reliability diagram, and accuracy against the share of the ``total`` cases answered."""
     drawing = figure(8.4, 3.8)
     diagram, answering = drawing.subplots(1, 2)
     diagram.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
     for (name, curve), colour in zip(curves.items(), PALETTE, strict=False):
-        stated, accuracy, count = curve.diagram()
-        diagram.plot(stated, accuracy, color=colour, linewidth=0.6, label=f"{name} (error {curve.error:.3f})")
-        dot_areas = 6 + 150 * np.sqrt(count / count.sum())
-        diagram.scatter(stated, accuracy, dot_areas, colour, alpha=0.7)
+        stated, accuracy, count = pool_thin_bins(curve.diagram())
+        diagram.vlines(stated, *wilson_interval(accuracy, count), colour, linewidth=1.2, alpha=0.7)
+        label = f"{name} (calibration error {curve.error:.3f})"
+        diagram.plot(stated, accuracy, "o", color=colour, markersize=5, label=label)
+
         answered, accuracy = curve.answering()
         marker = "o" if len(answered) <= _MOST_MARKED_POINTS else ""
         answering.plot(100 * answered / total, 100 * accuracy, color=colour, marker=marker)
     diagram.set(xlabel="Stated value (0 to 1)", ylabel="Share right (0 to 1)")
-    diagram.legend(loc="upper left", fontsize=8)
+    drawing.legend(loc="outside upper center", ncols=2, fontsize=9, frameon=False)
     answering.set(
         xlabel="Share answered, surest first (%)", ylabel="Accuracy of the answers (%)", xlim=(0, 101)
     )
     caption = (
-        "Left: a calibrated value lies on the diagonal. Larger dots hold more cases, and the error is the "
-        "expected calibration error over 15 equal bins. Right: what abstaining on the least sure cases gains."
+        "Left: each dot is a group of answers that were about equally sure. A dot on the diagonal was right as "
+        "often as stated, and one below it was too sure. Bars are 95% intervals, which assume independent cases. "
+        "The calibration error is the mean gap between the stated value and the share right, over 15 equal bins; "
+        f"in the drawing, bins of under {_LEAST_CASES_IN_A_DOT} cases are pooled. "
+        "Right: the accuracy that you get by keeping only the surest answers."
     )
     return Section("How far to trust it", caption, drawing)

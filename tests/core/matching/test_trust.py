@@ -96,7 +96,7 @@ def test_real_data(data, load, cut):
 def test_nothing_to_learn_from_is_not_guessed():
     matches = match_arrays(*glyphs(1), glyphs(1)[0])
     assert np.isnan(matches.confidence).all()
-    with pytest.raises(InputError, match="too few sources"):
+    with pytest.raises(InputError, match="too few templates"):
         matches.prediction_sets()
 
 

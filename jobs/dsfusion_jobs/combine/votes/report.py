@@ -17,6 +17,11 @@ _LONGEST_NAME = 26
 _ROWS_SHOWN = 15
 _GROUPS_NAMED = 3
 _FLAGS = {"contrary": PALETTE[1], "random": PALETTE[6], "copying": PALETTE[3]}
+_FLAGS_IN_WORDS = {
+    "contrary": "did worse than chance",
+    "random": "voted at random",
+    "copying": "copied each other",
+}
 
 
 def _groups(sources: pd.DataFrame) -> list[list[str]]:
@@ -34,17 +39,18 @@ def conclude(run: Run, voted: VotedFusion) -> None:
     run.counts |= {f"{flag}_sources": count for flag, count in flagged.items()}
     run.results |= {"errors_are_shared": learned.are_errors_shared, "held_out": scores}
 
-    if found := [f"{count:,} {flag}" for flag, count in flagged.items() if count]:
-        run.headline += f" Among {many(len(sources), 'source')}: {', '.join(found)}."
+    if found := [f"{count:,} {_FLAGS_IN_WORDS[flag]}" for flag, count in flagged.items() if count]:
+        run.headline += f" Of {many(len(sources), 'source')}, {', '.join(found)}."
     if scores is not None:
         run.headline += (
-            f" Accuracy {scores['accuracy']:.1%} on {many(int(scores['items'] or 0), 'held-out item')}."
+            f" Cross-validated accuracy is {scores['accuracy']:.1%} on {many(int(scores['items'] or 0), 'item')} "
+            "with truth."
         )
     for remark in voted.remarks:
         run.warn(remark)
     for members in _groups(sources)[:_GROUPS_NAMED]:
         run.warn(
-            f"The sources {listing(members)} copy each other or share their errors, so they count as fewer."
+            f"The sources {listing(members)} copy each other or share their errors, so their votes get less weight."
         )
 
 
@@ -69,15 +75,17 @@ def _accuracies(sources: pd.DataFrame) -> Section:
     axes.set_yticks(places, names, fontsize=8)
     axes.set(xlabel="Accuracy (0 to 1)", ylabel="Source (votes)", xlim=(0, 1), ylim=(-0.7, len(shown) - 0.3))
     drawing.legend(loc="outside upper center", ncols=5, fontsize=8, frameon=False)
-    caption = "The share of each source's votes that are right, with its 95% interval."
+    caption = "The estimated share of each source's votes that are right, with its 95% interval."
     if len(shown) < len(sources):
-        caption += f" These are the busiest and the flagged among {len(sources):,}."
+        caption += f" Of {len(sources):,} sources, the flagged ones and those with most votes are shown."
     return Section("How good each source is", caption, drawing)
 
 
 def _confusions(sources: pd.DataFrame) -> Section:
     rows = sources.nlargest(_ROWS_SHOWN, "votes")[["source", "votes", "accuracy", "confusions", "copies"]]
-    caption = 'For the busiest sources. "cat as dog 20%" means that it calls a fifth of the cats dogs.'
+    caption = (
+        'For the sources with most votes. "cat as dog 20%" means that it calls a fifth of the cats dogs.'
+    )
     return table("What the sources confuse", caption, rows)
 
 
@@ -86,14 +94,15 @@ def _review(review: pa.Table) -> list[Section]:
     axes = drawing.subplots()
     corrected = np.append(0, np.cumsum(review["gain"].to_numpy()))
     axes.plot(corrected, color=PALETTE[0])
-    axes.set(
-        xlabel="Items looked at, in the order of review", ylabel="Labels corrected (expected)", xlim=0, ylim=0
+    axes.set(xlabel="Items checked", ylabel="Labels corrected (expected)", xlim=0, ylim=0)
+    caption = (
+        "How many wrong labels you can expect to find by checking items in the order of the table "
+        "'review'. Stop where the curve flattens."
     )
-    caption = "By the confidences. The curve flattens where further looks stop paying."
     return [
-        Section("What another look would gain", caption, drawing),
+        Section("What checking some items would gain", caption, drawing),
         table(
-            "The items to look at first",
+            "The items to check first",
             "The gain is the chance that the label is wrong.",
             review.slice(0, _ROWS_SHOWN),
         ),

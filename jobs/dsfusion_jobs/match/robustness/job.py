@@ -1,4 +1,4 @@
-"""Measure accuracy and the truth of confidence against the number of sources, noise and other damage."""
+"""Measure how well match works, and how honest its confidence stays, with fewer templates, noise or damage."""
 
 import math
 from dataclasses import replace
@@ -28,6 +28,12 @@ TABLES = ("robustness", "damage")
 _POOL_VALUES = 1 << 27  # of templates, and of candidates: each trial holds both on one executor
 _CANDIDATES_PER_DAMAGE = 1_000  # each trial matches them under dozens of kinds and strengths
 _DEFAULT_SOURCES = (1, 5, 15, 50, 200, 800)
+_METHODS_IN_WORDS = {
+    "auto": "auto",
+    "nearest-described": "the nearest neighbour after auto's preprocessing",
+    "paper": "paper",
+    "nearest": "the nearest neighbour on the raw values",
+}
 
 
 def run(run: Run, settings: Settings) -> None:
@@ -109,7 +115,7 @@ def _sample_candidates(run: Run, inputs: MatchInputs, pool: Sources, most: int, 
     index = np.concatenate(blocks.map(lambda block: block.index).collect())
     if most < len(index):
         run.warn(
-            f"Scored a seeded sample of {most:,} of the {len(index):,} candidates; see --most-candidates."
+            f"Scored a random sample of {most:,} of the {len(index):,} candidates. --most-candidates sets its size."
         )
     chosen = np.random.default_rng(abs(seed)).permutation(index)[:most]
     sample = blocks.map(lambda block: block.take(np.isin(block.index, chosen)))
@@ -121,7 +127,12 @@ def _headline(summary: pd.DataFrame, noise_on: str) -> str:
     sources = summary.sources.max()
     noise = summary.noise.max()
     rows = summary[(summary.sources == sources) & (summary.noise == noise)]
-    accuracies = ", ".join(f"{row.accuracy:.1%} for {row.method}" for row in rows.itertuples())
+    accuracy_of = dict(zip(rows.method, rows.accuracy, strict=True))
+    accuracies = ", ".join(
+        f"{accuracy_of[method]:.1%} for {words}"
+        for method, words in _METHODS_IN_WORDS.items()
+        if method in accuracy_of
+    )
     return (
         f"With {many(sources, 'source')} and {noise:.0%} noise on the {noise_on}, accuracy is {accuracies}."
     )

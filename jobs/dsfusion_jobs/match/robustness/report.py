@@ -22,8 +22,9 @@ _ROW_LABELS = (
 _DAMAGE_COLUMNS = 5
 _MOST_COLUMNS = 4
 _RIVALS = (
-    "nearest is the nearest neighbour by plain correlation. nearest-described is the nearest neighbour on auto's own "
-    "description, so its distance from auto is what fusion adds."
+    "'nearest' is the nearest neighbour on the raw values. 'nearest-described' is the nearest "
+    "neighbour after auto's preprocessing, so the gap between it and auto is what fusion "
+    "adds."
 )
 _CAPTION = (
     "Bars are standard errors over trials. For belief and uncertainty, solid lines are right matches, and dashed "
@@ -98,12 +99,13 @@ def _damage_panels(
 def _damage_sections(by_damage: pd.DataFrame) -> list[Section]:
     trust_caption = (
         "Solid lines are the share of 95% sets that hold the true class. Dashed lines are the calibration error of "
-        "confidence, which should stay near 0. Both methods calibrate on these same kinds of damage."
+        "confidence, which should stay near 0. Confidence was learned on these same kinds of damage, so other kinds "
+        "may fare worse."
     )
     return [
         _damage_panels(
             "Accuracy on damaged candidates",
-            f"With the largest number of sources, and whole templates. {_RIVALS}",
+            f"The templates are undamaged, and the largest number of sources is used. {_RIVALS}",
             by_damage,
             {"accuracy": "-"},
             "Accuracy (0 to 1)",
@@ -125,8 +127,10 @@ def sections(summary: pd.DataFrame, by_damage: pd.DataFrame | None, noise_on: st
         many(count, "source"): summary[summary.sources == count] for count in _a_few(summary.sources)
     }
     return [
-        _panels("Against the number of sources", by_noise, "sources", "Number of sources"),
-        _panels("Against noise", by_sources, "noise", f"Noise on the {noise_on} (share of pixels)"),
+        _panels("Results by the number of sources", by_noise, "sources", "Number of sources"),
+        _panels(
+            "Results by the level of noise", by_sources, "noise", f"Noise on the {noise_on} (share of pixels)"
+        ),
         *([] if by_damage is None else _damage_sections(by_damage)),
-        table("Every point against sources and noise", "", summary),
+        table("The numbers behind the first two figures", "", summary),
     ]

@@ -14,10 +14,13 @@ class Settings(TemplateSettings):
     sources: CommaList[Annotated[int, Field(ge=1)]] | None = Field(
         None,
         min_length=1,
-        description="Numbers of sources to draw. [default: 1,5,15,50,200,800, as far as they go]",
+        description="The numbers of sources to try. A source is one template of each class. [default: "
+        "1,5,15,50,200,800, up to the number that there are]",
     )
     noise: CommaList[Annotated[float, Field(ge=0, le=1)]] = Field(
-        [0.0, 0.3, 0.5, 0.7], min_length=1, description="Shares of the pixels turned black or white."
+        [0.0, 0.3, 0.5, 0.7],
+        min_length=1,
+        description="The levels of noise to try, as shares of the pixels turned black or white.",
     )
     noise_on: Literal["templates", "candidates"] = Field(
         "templates", description="Which images get the noise."
@@ -27,14 +30,20 @@ class Settings(TemplateSettings):
         description="Kinds of damage to the candidates, such as shift,blur, or none. [default: all that suit]",
     )
     strengths: CommaList[Annotated[float, Field(gt=0, le=1)]] = Field(
-        [0.25, 0.5, 0.75], min_length=1, description="Of each kind of damage, where 1 is severe."
+        [0.25, 0.5, 0.75],
+        min_length=1,
+        description="The strengths to try for each kind of damage, from over 0 to 1 (severe).",
     )
-    trials: int = Field(3, ge=1, description="Seeded draws of sources and noise for each point.")
+    trials: int = Field(
+        3, ge=1, description="How many times to repeat each test, with other sources and other noise."
+    )
     method: CommaList[Literal["auto", "paper"]] = Field(
-        ["auto", "paper"], min_length=1, description="Methods to put beside the nearest neighbours."
+        ["auto", "paper"],
+        min_length=1,
+        description="The methods of match to test. The nearest neighbour is added as a rival.",
     )
     most_candidates: int = Field(
-        5_000, ge=1, description="Use a seeded sample of this many candidates at most."
+        5_000, ge=1, description="If there are more candidates than this, score a random sample of this size."
     )
 
     def unwritten(self) -> dict[str, str]:
