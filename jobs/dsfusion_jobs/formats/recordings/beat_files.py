@@ -15,6 +15,7 @@ from dsfusion_jobs.formats.recordings.beats import (
     POSSIBLE_INTERVAL_S,
     BeatRecording,
     are_normal,
+    both_normal,
     from_beat_times,
     from_intervals,
 )
@@ -33,7 +34,9 @@ _NAMES_INTERVALS = re.compile(r"\b(rri?|ibi)\b")
 _KIND = re.compile(r"(beat )?(symbol|kind|type|annotation)")
 _COUNTS_SAMPLES = re.compile(r".*samples?( (number|index))?")
 _UNIX_EPOCH = datetime(1970, 1, 1)
-# Both chosen by hand.
+_ROUNDING_S = 1e-6
+# All chosen by hand.
+_COARSEST_CLOCK_S = 5  # a clock that ticks more slowly, as in whole minutes, cannot show gaps
 _MOST_SHORT_STEP = 0.7  # of the usual interval: rows that come faster are samples of a signal
 _LEAST_RISING = 0.9  # of the rows of a column of beat times
 
@@ -105,12 +108,13 @@ def _from_zero(times_s: np.ndarray, column: Column) -> tuple[np.ndarray, datetim
     return times_s, None
 
 
-def _clock_s(column: Column, mean_interval_s: float) -> np.ndarray:
+def _clock_s(column: Column, usual_interval_s: float) -> tuple[np.ndarray, datetime | None]:
+    """A column of times in seconds, and the start if it has one."""
     times = clock.filled(column.values)
-    unit = "s" if column.is_time else column.unit.lower()
+    unit = "s" if column.is_time or not clock.rough_step(times) else column.unit.lower()
     if unit not in clock.SECONDS_IN:
-        unit = clock.guess_unit(times, 1 / mean_interval_s)
-    return times * clock.SECONDS_IN[unit]
+        unit = clock.guess_unit(times, 1 / usual_interval_s)
+    return _from_zero(times * clock.SECONDS_IN[unit], column)
 
 
 def _labels(words: Mapping[str, Sequence[str]]) -> Sequence[str] | None:
@@ -138,7 +142,7 @@ def _of_intervals(
 ) -> BeatRecording | None:
     """None if the column is a sampled signal after all, as a breathing rate called RR is."""
     unit_s = _unit_of_intervals(column.values, column.unit)
-    if unit_s is None:
+    if unit_s is None or not (column.values > 0).any():
         if is_sure:
             raise InputError(
                 "its numbers are no RR intervals, in seconds or in milliseconds. Check the file."
@@ -148,17 +152,25 @@ def _of_intervals(
     _refuse_mixed_units(column, lengths_s)
 
     clock_s = start = None
+    notes = []
     if clocks := [other for other in others if _is_clock(other)]:
-        mean_s = float(np.nanmedian(lengths_s[lengths_s > 0]))
-        clock_s, start = _from_zero(_clock_s(clocks[-1], mean_s), clocks[-1])
-        is_sampled = clock.rough_step(clock_s) < _MOST_SHORT_STEP * mean_s or np.ptp(np.diff(clock_s)) < 1e-6
-        if is_sampled and np.nanstd(lengths_s) > 1e-6:
-            if not is_sure:
-                return None
-            clock_s = start = None
-    intervals = from_intervals(lengths_s, clock_s, None if labels is None else are_normal(labels))
+        usual_s = float(np.median(lengths_s[lengths_s > 0]))
+        clock_s, start = _clock_s(clocks[-1], usual_s)
+        steps_s = np.diff(clock_s)
+        is_coarse = not (steps_s > 0).any() or np.median(steps_s[steps_s > 0]) > _COARSEST_CLOCK_S
+        is_even = not is_coarse and np.ptp(steps_s) < _ROUNDING_S < np.nanstd(lengths_s)
+        is_sampled = is_even or (not is_coarse and clock.rough_step(clock_s) < _MOST_SHORT_STEP * usual_s)
+        if is_sampled and not is_sure:
+            return None
+        if is_coarse or is_sampled:
+            clock_s = None
+            notes.append(f"its column {clocks[-1].name!r} does not time its beats, so no gap could be seen")
+    intervals = from_intervals(
+        lengths_s, clock_s, None if labels is None else both_normal(are_normal(labels))
+    )
     recording = BeatRecording(intervals, rate_hz, "RR intervals")
     recording.start = start
+    recording.notes += notes
     return recording
 
 
@@ -207,13 +219,9 @@ def _of_listing(
     """The first line's interval runs from the start of the record, which is no beat."""
     _, lengths, ends = columns
     first_beats, second_beats = words.values()
-    ends_s = np.cumsum(lengths.values) + ends.values[0] - lengths.values[0]
-    if np.abs(ends_s - ends.values).max() > POSSIBLE_INTERVAL_S[0]:  # some intervals are not listed
-        intervals = from_intervals(lengths.values, ends.values, are_normal(second_beats))
-    else:
-        intervals = from_beat_times(ends.values, are_normal(second_beats))
-        if first_beats[0] in BEAT_SYMBOLS:
-            intervals.lengths_s[0] = lengths.values[0]
+    lengths_s = np.where([kind in BEAT_SYMBOLS for kind in first_beats], lengths.values, np.nan)
+    is_normal = are_normal(first_beats) & are_normal(second_beats)
+    intervals = from_intervals(lengths_s, clock.filled(ends.values), is_normal)
     return BeatRecording(intervals, rate_hz, "RR intervals, as PhysioNet lists them")
 
 

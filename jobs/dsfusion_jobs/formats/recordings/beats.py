@@ -38,13 +38,22 @@ class BeatIntervals:
     lengths_s: np.ndarray
     is_normal: np.ndarray | None
 
+    def first(self, count: int) -> "BeatIntervals":
+        """Only that many, from the start."""
+        is_normal = None if self.is_normal is None else self.is_normal[:count]
+        return BeatIntervals(self.ends_s[:count], self.lengths_s[:count], is_normal)
+
 
 class BeatRecording(Recording):
     """It has one channel, RR, which has no samples. ``frame_rate_hz`` is that of the waveform, if it is known."""
 
     def __init__(self, intervals: BeatIntervals, frame_rate_hz: float | None, layout: str) -> None:
-        if not np.isfinite(intervals.lengths_s).any():
+        known = np.flatnonzero(np.isfinite(intervals.lengths_s))
+        if len(known) == 0:
             raise InputError("it holds no interval between two beats.")
+        intervals = intervals.first(
+            known[-1] + 1
+        )  # what follows the last interval, such as a total, is no gap
         if intervals.ends_s[-1] > _LONGEST_S:
             raise InputError("its beats span over 60 days. Check the unit of its times.")
         super().__init__([Channel("RR", 1.0, "s", kind="beats")], float(intervals.ends_s[-1]), seekable=False)
@@ -52,7 +61,7 @@ class BeatRecording(Recording):
         self.frame_rate_hz = frame_rate_hz
         self.format = layout
         previous_s = np.r_[0, intervals.ends_s[:-1]]
-        is_gap = np.isnan(intervals.lengths_s) & (intervals.ends_s > previous_s)
+        is_gap = np.isnan(intervals.lengths_s) & (intervals.ends_s - previous_s > _EXACT_CLOCK_S)
         self.gaps = list(zip(previous_s[is_gap].tolist(), intervals.ends_s[is_gap].tolist(), strict=True))
         # The time before the first beat is no news.
         if later := [stop_s - start_s for start_s, stop_s in self.gaps if start_s > 0]:
@@ -89,12 +98,12 @@ def from_beat_times(times_s: np.ndarray, beat_is_normal: np.ndarray | None) -> B
             "each recording a file of its own."
         )
     lengths_s = np.r_[np.nan, _without_impossible(steps_s)] if len(steps_s) else np.full(len(times_s), np.nan)
-    return BeatIntervals(times_s, lengths_s, _both_normal(beat_is_normal))
+    return BeatIntervals(times_s, lengths_s, None if beat_is_normal is None else both_normal(beat_is_normal))
 
 
-def _both_normal(beat_is_normal: np.ndarray | None) -> np.ndarray | None:
-    """For each interval, from the label of the beat that ends it."""
-    return None if beat_is_normal is None else beat_is_normal & np.r_[True, beat_is_normal[:-1]]
+def both_normal(beat_is_normal: np.ndarray) -> np.ndarray:
+    """Whether both beats of each interval are normal, from whether the one that ends it is."""
+    return beat_is_normal & np.r_[True, beat_is_normal[:-1]]
 
 
 def _exact_ends(lengths_s: np.ndarray, clock_s: np.ndarray) -> np.ndarray | None:
@@ -103,7 +112,7 @@ def _exact_ends(lengths_s: np.ndarray, clock_s: np.ndarray) -> np.ndarray | None
     errors_s = [np.abs(np.diff(ends_s) - lengths_s[1:]) for ends_s in candidates]
     best = int(np.argmin([np.median(error_s) for error_s in errors_s]))
     is_exact = np.mean(errors_s[best] < _EXACT_CLOCK_S) > _LEAST_EXACT_SHARE
-    return candidates[best] if is_exact and (np.diff(candidates[best]) >= 0).all() else None
+    return np.maximum.accumulate(candidates[best]) if is_exact else None
 
 
 def _ends_by_packets(lengths_s: np.ndarray, clock_s: np.ndarray) -> np.ndarray:
@@ -118,7 +127,7 @@ def _ends_by_packets(lengths_s: np.ndarray, clock_s: np.ndarray) -> np.ndarray:
 
 
 def from_intervals(
-    lengths_s: np.ndarray, clock_s: np.ndarray | None, beat_is_normal: np.ndarray | None
+    lengths_s: np.ndarray, clock_s: np.ndarray | None, is_normal: np.ndarray | None
 ) -> BeatIntervals:
     """From the lengths, with NaN for any that is missing. ``clock_s`` has a time for each, and shows the gaps."""
     taken_s = np.nan_to_num(lengths_s).clip(0)
@@ -131,7 +140,6 @@ def from_intervals(
     # Where an interval starts after the one before it ended, a gap takes the time between them.
     starts_s = ends_s - taken_s
     after_gap = np.flatnonzero(starts_s - np.r_[0, ends_s[:-1]] > POSSIBLE_INTERVAL_S[0])
-    is_normal = _both_normal(beat_is_normal)
     return BeatIntervals(
         ends_s=np.insert(ends_s, after_gap, starts_s[after_gap]),
         lengths_s=np.insert(_without_impossible(lengths_s), after_gap, np.nan),

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from dsfusion_core import InputError
 
-_DATE = r"\d{1,4}[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d{1,4}"
+_DATE = r"\d{1,4}(?:[-/.]\d\d?[-/.]|[-/. ][A-Za-z]{3}[-/. ])\d{1,4}"
 # The groups are named as Arrow needs. PhysioNet's exports put quotes and brackets round a time, and its date last.
 TIME_PATTERN = (
     rf"^['\[]*(?:(?P<date>{_DATE})[T _,]+)?(?:(?P<hours>\d+):)?(?P<minutes>\d\d?):(?P<seconds>\d\d(?:[.,]\d+)?)"
@@ -28,7 +28,7 @@ def _days(dates: list[str], name: str) -> list[datetime]:
     readings = []
     for form in _YEAR_FIRST + _YEAR_LAST:
         try:
-            readings.append([datetime.strptime(re.sub("[/.]", "-", date), form) for date in dates])
+            readings.append([datetime.strptime(re.sub("[/. ]", "-", date), form) for date in dates])
         except ValueError:
             continue
     if not readings:

@@ -18,6 +18,7 @@ _TIME_WORD = re.compile(
 _COUNTER_NAME = re.compile(
     r"(sample|row|frame)s?( (index|idx|number|num|no|nr|id|count|counter))?|index|idx|n|no|nr|unnamed|index level|"
 )
+_BEAT_HEADING = re.compile(r"symbol|rri|nni?|r-r|r[ _]?peaks?|beats?")
 
 
 def is_unit(text: str) -> bool:
@@ -66,4 +67,5 @@ def is_known_heading(heading: str) -> bool:
     name, unit = name_and_unit(heading)
     if not any(map(str.isalpha, name)):
         return False
-    return bool(unit) or is_time_name(name) or is_counter_name(name) or is_known_name(name)
+    is_of_beats = _BEAT_HEADING.fullmatch(name.lower()) is not None
+    return bool(unit) or is_time_name(name) or is_counter_name(name) or is_known_name(name) or is_of_beats
