@@ -196,7 +196,7 @@ def _density_sections(densities: pd.DataFrame) -> list[Section]:
     sections = []
     for noise, curves in densities[densities.window_min == minutes].groupby("noise"):
         cohorts = curves.cohort.unique()
-        measures = curves.measure.unique()
+        measures = [measure for measure in _MEASURE_NAMES if measure in set(curves.measure)]
         drawing = figure(9, 0.8 + 2.0 * len(cohorts))
         grid = drawing.subplots(len(cohorts), len(measures), sharex="col", squeeze=False)
         for row_of_axes, cohort in zip(grid, cohorts, strict=True):
@@ -208,8 +208,8 @@ def _density_sections(densities: pd.DataFrame) -> list[Section]:
         drawing.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right upper", fontsize=8)
         caption = (
             f"The values of all the windows of {minutes:g} min and their trials, as smoothed densities. The upright "
-            "lines are the means. If a curve lies to the right of the black one, noise raises that measure; if it "
-            "is only wider, noise adds spread and no bias."
+            "lines are the means, and each title gives their shift with the most noise. If a curve lies to the right "
+            "of the black one, noise raises that measure; if it is only wider, noise adds spread and no bias."
         )
         sections.append(Section(f"Which way {noise} noise moves each measure", caption, drawing))
     return sections
@@ -225,6 +225,13 @@ def _plot_densities(axes: Axes, curves: pd.DataFrame) -> None:
             axes.plot(curve.value, curve.density, color=colour, linewidth=1, label=label)
             axes.axvline(curve["mean"].iloc[0], color=colour, linewidth=0.7, linestyle=":")
     axes.set_ylim(bottom=0)
+
+    # The shift is often too small to see beside the spread between windows.
+    means = curves.groupby("snr_db")["mean"].first()
+    if noisy_db:
+        axes.set_title(
+            f"mean {means[noisy_db[0]] - means[NO_NOISE_DB]:+.2g} at {noisy_db[0]:g} dB", fontsize=9
+        )
 
 
 def _cohort_sections(cohorts: pd.DataFrame) -> list[Section]:
