@@ -23,7 +23,7 @@ _NOTCH_QUALITY = 30
 _FILTER_PADDING_S = 3
 
 
-def _interpolated(signal: np.ndarray, bad: np.ndarray) -> np.ndarray:
+def interpolated(signal: np.ndarray, bad: np.ndarray) -> np.ndarray:
     """The signal with straight lines across the bad samples, or zeros if all are bad."""
     if not bad.any():
         return signal
@@ -126,14 +126,14 @@ def clean(
             f"the high-pass must lie between 0 and half the rate, {rate_hz / 2:g} Hz; got {highpass_hz:g}."
         )
     missing = ~np.isfinite(values)
-    values = _interpolated(values, missing)
+    values = interpolated(values, missing)
     rejected = np.zeros(len(values), bool)
     if (~missing).sum() < 2:
         return values, rejected
 
     if reject:
         rejected = _rejected(values, rate_hz, missing)
-        values = _interpolated(values, rejected | missing)
+        values = interpolated(values, rejected | missing)
     padding = min(len(values) - 1, round(_FILTER_PADDING_S * rate_hz))
     if highpass_hz:
         sections = butter(_HIGHPASS_ORDER, highpass_hz, "highpass", fs=rate_hz, output="sos")

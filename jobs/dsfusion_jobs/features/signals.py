@@ -9,6 +9,7 @@ from scipy.signal import resample_poly
 
 from dsfusion_core.ecg.leads import bridged
 from dsfusion_core.eeg import clean
+from dsfusion_core.eeg.cleaning import interpolated
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.features import given_beats
 from dsfusion_jobs.features.options import Cleaning
@@ -137,12 +138,7 @@ def lead_signal(piece: Piece, derivation: Derivation, span: Span) -> PreparedSig
 
 def filled(signal: PreparedSignal) -> PreparedSignal:
     """The signal with a line across any dead samples, so that they do not spread through a filter."""
-    if not signal.dead.any():
-        return signal
-    alive = np.flatnonzero(~signal.dead)
-    if len(alive) == 0:
-        return replace(signal, values=np.zeros(len(signal.dead)))
-    return replace(signal, values=np.interp(np.arange(len(signal.dead)), alive, signal.values[alive]))
+    return replace(signal, values=interpolated(signal.values, signal.dead))
 
 
 def other_signal(piece: Piece, derivation: Derivation, span: Span) -> PreparedSignal:
