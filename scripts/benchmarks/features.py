@@ -1,6 +1,11 @@
-"""Features against plain SciPy, and checks of cleaning and of compare. Parts: kernels, cleaning, shuffles, growth."""
+"""Features against plain SciPy and NeuroKit2, checks of cleaning and of compare, and the papers' studies.
+
+Parts: kernels, cleaning, shuffles, variability, ectopic, studies, growth.
+"""
 
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,11 +16,17 @@ import pandas as pd
 from scipy import fft, signal
 from threadpoolctl import threadpool_limits
 
-from common import DATA, best_time, choose, eegmat_manifest, measure_job
+from common import DATA, Measured, best_time, choose, eegmat_manifest, measure_job, show_growth
+from dsfusion_core.ecg.scoring import BEAT_SYMBOLS
 from dsfusion_core.eeg import NAPOLI_BANK, clean, design_bank, intensity
-from dsfusion_core.features import extract
+from dsfusion_core.features import extract, heart_rate_variability
+from dsfusion_core.features.intervals import unusual_by_timing
 from dsfusion_core.features.spectra import BANDS_HZ
 from dsfusion_core.statistics import effects
+from dsfusion_jobs.formats.recordings.beats import BeatIntervals, are_normal, both_normal
+from dsfusion_jobs.formats.recordings.entry import Entry
+from dsfusion_jobs.formats.recordings.opening import open_recording
+from dsfusion_jobs.storage.files import LOCAL
 
 RESTS = sorted(DATA.glob("eegmat/*_1.edf"))
 
@@ -126,22 +137,108 @@ def write_repeated(path: str, repeats: int) -> None:
 
 
 def growth() -> None:
-    """The job on ten times the subjects, and on a recording ten times as long."""
+    """The job on more recordings, and on a longer one, on one core."""
+    paths = sorted(DATA.glob("eegmat/*.edf"))
+
+    def on_recordings(count: int) -> Measured:
+        with tempfile.TemporaryDirectory() as folder:
+            for k in range(count):
+                os.symlink(paths[k % len(paths)], f"{folder}/{k}.edf")
+            return measure_job("features", "--manifest", folder, cores=1)
+
+    def on_minutes(minutes: int) -> Measured:
+        with tempfile.TemporaryDirectory() as folder:
+            write_repeated(f"{folder}/night.edf", minutes // 3)
+            return measure_job("features", "--manifest", f"{folder}/night.edf", cores=1)
+
+    show_growth("recordings", on_recordings, tiny=1, small=360, large=1440)
+    show_growth("minutes of one recording", on_minutes, tiny=3, small=600, large=2400)
+
+
+def nights() -> list[BeatIntervals]:
+    """The labelled RR intervals of the MIT-BIH Polysomnographic Database."""
+    found = []
+    for path in sorted(DATA.glob("slpdb/*.rr")):
+        with open_recording(LOCAL, Entry(str(path))) as recording:
+            found.append(recording.intervals)
+    return found
+
+
+def variability() -> None:
+    """Each measure over NeuroKit2's, in stretches of 1,600 normal intervals: ten from each night."""
+    import neurokit2
+
+    names = {
+        "mean_nn": "MeanNN",
+        "sdnn": "SDNN",
+        "rmssd": "RMSSD",
+        "pnn50": "pNN50",
+        "triangular_index": "HTI",
+    }
+    ratios = []
+    for night in nights():
+        normal_ms = (1000 * night.lengths_s[night.is_normal & np.isfinite(night.lengths_s)]).round()
+        for start in np.linspace(0, len(normal_ms) - 1600, 10).astype(int):
+            lengths_ms = normal_ms[start : start + 1600]
+            peaks = np.r_[0, np.cumsum(lengths_ms)].astype(int)
+            in_time = neurokit2.hrv_time(peaks, sampling_rate=1000).iloc[0]
+            spectral = neurokit2.hrv_frequency(peaks, 1000, normalize=False, interpolation_rate=4).iloc[0]
+            theirs = {ours: in_time[f"HRV_{name}"] for ours, name in names.items()}
+            theirs |= {
+                name: spectral[f"HRV_{name.replace('_', '').upper()}"]
+                for name in ("vlf", "lf", "hf", "lf_hf")
+            }
+            theirs["sd1"] = in_time["HRV_SDSD"] / np.sqrt(2)
+            theirs["dfa_alpha1"] = neurokit2.fractal_dfa(lengths_ms, scale=np.arange(4, 17), overlap=False)[0]
+            ours = heart_rate_variability(lengths_ms)
+            ratios.append({name: ours[name] / value for name, value in theirs.items() if value})
+    print(pd.DataFrame(ratios).quantile([0, 0.5, 1]).T.round(4))
+
+
+def ectopic() -> None:
+    """Which intervals their timing alone leaves out, by the databases' own labels. The rule was fitted on mitdb."""
+    import wfdb
+
+    sources = {"mitdb": [], "slpdb": [(night.lengths_s, night.is_normal) for night in nights()]}
+    for path in sorted(DATA.glob("mitdb/*.atr")):
+        marks = wfdb.rdann(str(path.with_suffix("")), "atr")
+        is_beat = np.isin(marks.symbol, list(BEAT_SYMBOLS))
+        is_normal = both_normal(are_normal(marks.symbol)[is_beat])[1:]
+        sources["mitdb"].append((np.diff(marks.sample[is_beat]) / marks.fs, is_normal))
+    for name, records in sources.items():
+        lengths_s, is_normal = map(np.concatenate, zip(*records, strict=True))
+        left_out = np.concatenate([unusual_by_timing(own, beats_are_labelled=False) for own, _ in records])
+        is_ectopic = ~is_normal & np.isfinite(lengths_s)
+        print(
+            f"{name}: left out {left_out[is_ectopic].mean():.1%} of {is_ectopic.sum():,} intervals that touch an "
+            f"ectopic beat, and {left_out[is_normal].mean():.2%} of {is_normal.sum():,} normal ones"
+        )
+
+
+def studies() -> None:
+    """The two pipelines, on rest against mental arithmetic, which stands in for the papers' own states."""
     with tempfile.TemporaryDirectory() as folder:
-        runs = []
-        for copies in (1, 10):
-            os.mkdir(f"{folder}/{copies}")
-            for path in DATA.glob("eegmat/*.edf"):
-                for copy in range(copies):
-                    os.symlink(path, f"{folder}/{copies}/{copy}-{path.name}")
-            runs.append(measure_job("features", "--manifest", f"{folder}/{copies}"))
-        print("ten times the subjects:", *runs, runs[1].against(runs[0]), sep="\n")
-        runs = []
-        for repeats in (16, 160):
-            write_repeated(f"{folder}/night.edf", repeats)
-            runs.append(measure_job("features", "--manifest", f"{folder}/night.edf"))
-        print("8 hours against 48 minutes:", *runs, runs[1].against(runs[0]), sep="\n")
+        manifest = eegmat_manifest(folder)
+        for name, values in (("sleep-study", "window=10,step=5"), ("engagement-study", "notch=50")):
+            arguments = [
+                "pipeline",
+                name,
+                "--set",
+                f"manifest={manifest},{values}",
+                "--out",
+                f"{folder}/{name}",
+            ]
+            subprocess.run(
+                [sys.executable, "-m", "dsfusion_jobs", *arguments, "--master", "local[1]"], check=True
+            )
+        for path in sorted(Path(folder).glob("*/*/metrics.parquet")):
+            metrics = pd.read_parquet(path).set_index("model")[["accuracy", "balanced_accuracy", "auroc"]]
+            print(path.parent.name, (100 * metrics).round(1).to_string(), sep="\n")
+        pairs = pd.read_parquet(f"{folder}/engagement-study/subjects/pairs.parquet")
+    print(pairs[["unnormalised", "normalised"]].mean())
+    print(pairs[["entropy", "bhattacharyya", "roc"]].corrwith(pairs.normalised))
 
 
 if __name__ == "__main__":
-    choose({part.__name__: part for part in (kernels, cleaning, shuffles, growth)})
+    parts = (kernels, cleaning, shuffles, variability, ectopic, studies, growth)
+    choose({part.__name__: part for part in parts})

@@ -1,4 +1,4 @@
-"""Entropies and trials against their peers, and the paper's whole grid. Parts: kernels, growth, grid, cohorts."""
+"""Entropies and trials against their peers, and the paper's whole grid. Parts: kernels, growth, grid, bias, cohorts."""
 
 import tempfile
 
@@ -9,7 +9,7 @@ import sleepecg
 from scipy.io import loadmat
 from threadpoolctl import threadpool_limits
 
-from common import DATA, best_time, choose, eegmat_manifest, measure_job
+from common import DATA, best_time, choose, eegmat_manifest, measure_job, show_growth
 from dsfusion_core.complexity import entropies
 from dsfusion_core.simulation import jitter
 
@@ -68,14 +68,18 @@ def kernels() -> None:
 
 
 def growth() -> None:
-    """Time and memory of the job at ten times the trials."""
-    few, many = (
-        measure_job(
-            "simulate", "--records", RECORD, "--rate", 128, "--windows", 2, "--snr", "2,10,20", "--trials", n
-        )
-        for n in (25, 250)
-    )
-    print(few, many, many.against(few), sep="\n")
+    """Time and memory of the job as the trials of each window grow, on one core."""
+    grid = ("--records", RECORD, "--rate", 128, "--windows", 2, "--snr", "2,10,20")
+    show_growth("trials", lambda n: measure_job("simulate", *grid, "--trials", n, cores=1), 1, 400, 1600)
+
+
+def bias() -> None:
+    """The mean of each entropy's density under white noise, as in the paper's table of entropy movement."""
+    grid = ("--windows", "2,5", "--snr", "2,18", "--noise", "white", "--trials", 100)
+    with tempfile.TemporaryDirectory() as folder:
+        measure_job("simulate", "--records", RECORD, "--rate", 128, *grid, cores=1, out=f"{folder}/run")
+        densities = pd.read_parquet(f"{folder}/run/densities.parquet")
+    print(densities.pivot_table("mean", ["window_min", "measure"], "snr_db").round(4))
 
 
 def grid() -> None:
@@ -121,4 +125,4 @@ def cohorts() -> None:
 
 
 if __name__ == "__main__":
-    choose({part.__name__: part for part in (kernels, growth, grid, cohorts)})
+    choose({part.__name__: part for part in (kernels, growth, grid, bias, cohorts)})
