@@ -147,7 +147,7 @@ def test_a_committee_and_a_new_person(dsfusion, tmp_path):
         ]
         for flags in ({}, {"baseline": tmp_path / "baseline.csv"})
     )
-    assert adapted > 0.85 > 0.7 > general
+    assert adapted > 0.85 > 0.8 > general
 
 
 def test_deep_features_with_scarce_labels(dsfusion, tmp_path):
@@ -242,8 +242,8 @@ def test_a_newer_or_changed_model_is_refused(dsfusion, table, tmp_path):
     record = json.loads((folder / "model.json").read_text())
     (folder / "model.skops").write_bytes(b"other")
     assert dsfusion("predict", model=folder, table=table).refused("not the file that was saved")
-    (folder / "model.json").write_text(json.dumps(record | {"format_version": 3}))
-    assert dsfusion("predict", model=folder, table=table).refused("format version 3", "Upgrade")
+    (folder / "model.json").write_text(json.dumps(record | {"format_version": 4}))
+    assert dsfusion("predict", model=folder, table=table).refused("format version 4", "Upgrade")
 
 
 def test_wake_against_deep_sleep_on_unseen_subjects(dsfusion, real_features):

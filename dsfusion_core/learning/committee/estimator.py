@@ -3,7 +3,7 @@
 import copy
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,13 +11,20 @@ from numpy.typing import ArrayLike
 
 from dsfusion_core.foundation.errors import InputError, check_between, check_choice, listing
 from dsfusion_core.foundation.seeds import generator
+from dsfusion_core.learning.checks.watch import Watch
 from dsfusion_core.learning.committee.discriminant import pooled_discriminant
+from dsfusion_core.learning.committee.personal_watch import (
+    FEWEST_BASELINE_ROWS,
+    departures,
+    fit_personal_watch,
+)
 from dsfusion_core.learning.committee.subjects import (
+    KEPT_ROWS,
     SubjectProfile,
-    evenly_spaced,
     member_probabilities,
     profile_subject,
 )
+from dsfusion_core.learning.committee.trials import calibrate_general, personal_ceiling
 from dsfusion_core.learning.committee.voters import VoterOptions
 from dsfusion_core.learning.committee.voting import NewPerson, PersonalVote, general_verdict, majority_vote
 from dsfusion_core.learning.shared.contract import (
@@ -26,11 +33,14 @@ from dsfusion_core.learning.shared.contract import (
     RandomStateLike,
     StagedClassifier,
     TrainingSet,
-    Verdict,
 )
-from dsfusion_core.learning.shared.folds import in_first_share
+from dsfusion_core.learning.shared.folds import evenly_spaced, in_first_share
+from dsfusion_core.learning.shared.scoring import powered
+from dsfusion_core.learning.shared.verdict import Verdict
+from dsfusion_core.learning.shared.views import ViewColumns, resolve_views
 
 VOTER_KINDS = ("svm", "mlp")
+_LEAST_TRAINING_ACCURACY = 0.5  # section 7.3.3
 _LARGEST_SETTING = 10_000  # chosen by hand
 
 
@@ -62,6 +72,12 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
         A member's competence for a row is its accuracy on this many nearest rows of the baseline.
     chosen : int, default 9
         How many of the most competent members answer for each row.
+    bootstrap_vote : bool, default False
+        Whether to be the committee of section 7.3.3 instead: members that are right on 50% of their training rows
+        or less are dropped, and an adapted committee answers by the majority of the person's own members.
+    views : dict, optional
+        Each view's columns, by name, by position or as a slice. A view that is unlike training is set aside. By
+        default, the columns whose names have the same prefix before ``__`` form a view.
     balanced : bool, default True
         Whether each class counts alike, however few its rows.
     resampling : {"none", "under", "over", "smote", "borderline", "adasyn"}, default "none"
@@ -73,6 +89,8 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels, in the order of the scores.
+    views_ : dict of str to ndarray
+        The positions of each view's columns.
     notes_ : list of str
         What the fit, or ``adapt``, had to leave out or replace.
 
@@ -95,6 +113,11 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
     1.0
     """
 
+    # A model that was saved before format 3 has none of these.
+    _power: float = 1.0  # calibrates the general committee
+    _general_notes: Sequence[str] = ()  # those of ``notes_`` that do not hold once it is adapted
+    _personal_watch: Watch | None = None
+
     def __init__(
         self,
         members: int = 9,
@@ -104,6 +127,8 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
         known: float = 0.2,
         neighbours: int = 15,
         chosen: int = 9,
+        bootstrap_vote: bool = False,
+        views: ViewColumns | None = None,
         balanced: bool = True,
         resampling: str = "none",
         random_state: RandomStateLike = 0,
@@ -114,13 +139,22 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
         self.known = known
         self.neighbours = neighbours
         self.chosen = chosen
+        self.bootstrap_vote = bootstrap_vote
+        self.views = views
         self.balanced = balanced
         self.resampling = resampling
         self.random_state = random_state
 
     def _voter_options(self) -> VoterOptions:
+        least_accuracy = _LEAST_TRAINING_ACCURACY if self.bootstrap_vote else 0.0
         return VoterOptions(
-            self.members, list(self.kinds), self.features, self.balanced, self.resampling, self.classes_
+            self.members,
+            list(self.kinds),
+            self.features,
+            self.balanced,
+            self.resampling,
+            self.classes_,
+            least_accuracy,
         )
 
     # The stages of a fit. A task is a subject's name.
@@ -132,6 +166,7 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
             check_between(name, getattr(self, name), 1, _LARGEST_SETTING)
         check_between("known", self.known, 0, 1)
         training = self._check_training_rows(X, y, groups)
+        self.views_ = resolve_views(self.views, self.input_names())
         if training.groups is None:
             training.groups = np.full(len(training.y), "all")
         training.groups = training.groups.astype(str)
@@ -165,6 +200,16 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
         if one_class:
             notes.append(f"{listing(one_class)} gave no members, for having one class only")
         self.notes_ = list(dict.fromkeys(notes))
+
+        calibration = calibrate_general(self._pool, training, self.balanced)
+        self._power = calibration.power
+        self._ceiling = calibration.ceiling.value
+        self._general_notes = calibration.ceiling.notes
+        self.notes_ += self._general_notes
+        self._learn_checks(training)
+        self._personal_watch = fit_personal_watch(
+            self._pool, training, self.known, self.views_, self.input_names()
+        )
 
     # A new person.
 
@@ -206,9 +251,12 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
             notes.append(f"the pool for {name} is only {listing([pool[0].name])}")
 
         person = None
+        ceiling = self._ceiling
         if len(np.unique(labels)) > 1:
-            person = self._new_person(name, x, np.searchsorted(self.classes_, labels), pool)
-            notes += person.profile.notes
+            codes = np.searchsorted(self.classes_, labels)
+            person = self._new_person(name, x, codes, pool)
+            ceiling = personal_ceiling(person.profile, x, codes, pool, self._voter_options())
+            notes = [note for note in notes if note not in self._general_notes] + person.profile.notes
         elif pool:
             lack = "one class in the" if len(labels) else "no"
             notes.append(f"{name} has {lack} baseline, so the general committee answers")
@@ -220,6 +268,7 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
         adapted = copy.copy(self)
         adapted._pool = pool
         adapted._person = person
+        adapted._ceiling = ceiling
         adapted.notes_ = notes
         return adapted
 
@@ -229,21 +278,40 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
         random = generator(self._seed, "person", name)
         all_rows = np.ones(len(x), bool)
         profile = profile_subject(name, x, y, all_rows, self._voter_options(), random, floors)
-        return NewPerson(x[evenly_spaced(len(x))], profile, pooled_discriminant(profile, pool, len(x)))
+        return NewPerson(
+            x[evenly_spaced(len(x), KEPT_ROWS)], profile, pooled_discriminant(profile, pool, len(x))
+        )
 
     # Answering.
 
-    def answer(self, x: np.ndarray) -> Verdict:
+    def _plain_answer(self, x: np.ndarray) -> Verdict:
         if self._person is None:
-            return general_verdict(self._pool, x)
+            verdict = general_verdict(self._pool, x)
+            return replace(verdict, scores=powered(verdict.scores, self._power))
+        if self.bootstrap_vote:
+            votes = majority_vote(member_probabilities([self._person.profile], x, None))
+            return Verdict(votes.scores, np.zeros(len(x))).discounted(np.isfinite(x).mean(axis=1))
         return PersonalVote(self._pool, self._person, x, self.neighbours, self.chosen).fused()
+
+    def _alarms(self, x: np.ndarray, is_stuck: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """A person's rows are held against their own baseline, if it is long enough and has every class."""
+        if self._person is None:
+            return super()._alarms(x, is_stuck)
+        profile = self._person.profile
+        is_complete = len(np.unique(profile.baseline_y)) == len(self.classes_)
+        if self._personal_watch is not None and is_complete and len(profile.baseline) >= FEWEST_BASELINE_ROWS:
+            return self._personal_watch.alarms(departures(profile, x), is_stuck)
+        # Other people's rows are no standard for this person's, so only a dead or stuck source is set aside.
+        assert self._watch is not None
+        return self._watch.without_limits().alarms(x, is_stuck)
 
     def answer_with_parts(self, x: np.ndarray, training: TrainingSet | None = None) -> dict[str, Verdict]:
         if self._person is None:
-            verdicts = {FUSED: general_verdict(self._pool, x)}
+            verdicts = {FUSED: self.answer(x)}
         else:
             vote = PersonalVote(self._pool, self._person, x, self.neighbours, self.chosen)
-            verdicts = {FUSED: vote.fused()} | vote.scenarios()
+            plain = None if self.bootstrap_vote else vote.fused()
+            verdicts = {FUSED: self._checked_answer(x, plain=plain)} | vote.scenarios()
         if self._pool:
             verdicts["unnormalised"] = majority_vote(member_probabilities(self._pool, x, None))
         return verdicts

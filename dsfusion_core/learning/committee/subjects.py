@@ -6,18 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsfusion_core.learning.committee.voters import Voter, VoterOptions, train_voters
+from dsfusion_core.learning.shared.folds import evenly_spaced
 from dsfusion_core.learning.shared.scaling import log_floors, moments, standardised, with_logs
 
 # These bound a saved model's size and a fit's time, and are chosen by hand.
-_KEPT_ROWS = 200
+KEPT_ROWS = 200
 _MOST_RESIDUALS = 2000
 _MOST_DIRECTIONS = 150
 _LEAST_NOISE = 0.05  # in deviations of the baseline
-
-
-def evenly_spaced(count: int, most: int = _KEPT_ROWS) -> np.ndarray:
-    """At most ``most`` of the row numbers under ``count``."""
-    return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def class_means(values: np.ndarray, y: np.ndarray, n_classes: int) -> np.ndarray:
@@ -91,7 +87,7 @@ def profile_subject(
         directions = (singular_values[:, None] * axes)[:_MOST_DIRECTIONS]
 
     baseline_rows = np.flatnonzero(in_baseline)
-    kept = baseline_rows[evenly_spaced(len(baseline_rows))]
+    kept = baseline_rows[evenly_spaced(len(baseline_rows), KEPT_ROWS)]
     return SubjectProfile(
         name=name,
         floors=floors,
@@ -100,7 +96,7 @@ def profile_subject(
         voters=voters,
         baseline=z[kept],
         baseline_y=y[kept],
-        sample=x[evenly_spaced(len(x))],
+        sample=x[evenly_spaced(len(x), KEPT_ROWS)],
         noise=noise * spread,
         shifts=(means - np.nanmean(means, axis=0)) / noise,
         directions=directions.astype(np.float32),

@@ -33,6 +33,7 @@ class VoterOptions:
     balanced: bool
     resampling: str
     labels: np.ndarray  # the classes' names
+    least_accuracy: float = 0.0  # a member must do better than this on its own training rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ def train_voters(
     n_classes = len(options.labels)
     n_features = min(options.most_features, max(_FEWEST_FEATURES, len(y) // _ROWS_PER_FEATURE))
     even = options.balanced and options.resampling == "none"
-    voters, notes = [], []
+    voters, accuracies, notes = [], [], []
     for number in range(options.count):
         rows = _bootstrap(y, even, random)
         seed = int(random.integers(2**31))
@@ -104,4 +105,15 @@ def train_voters(
         else:
             layers = _fit_svm(sample.x[:, columns], sample.y, n_classes, options.balanced)
         voters.append(Voter(columns, layers))
-    return voters, notes
+        accuracies.append(np.mean(voters[-1].probabilities(sample.x).argmax(axis=1) == sample.y))
+
+    if not voters or not options.least_accuracy:
+        return voters, notes
+    kept = [
+        voter for voter, accuracy in zip(voters, accuracies, strict=True) if accuracy > options.least_accuracy
+    ]
+    if not kept:
+        notes.append(
+            f"no member of a subject passed {options.least_accuracy:.0%} on its training rows, so the best stays"
+        )
+    return kept or [voters[int(np.argmax(accuracies))]], notes

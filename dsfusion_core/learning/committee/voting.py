@@ -10,12 +10,13 @@ from sklearn.neighbors import NearestNeighbors
 
 from dsfusion_core.belief import SingletonEvidence
 from dsfusion_core.learning.committee.similarity import MEASURES, distance
-from dsfusion_core.learning.committee.subjects import SubjectProfile, evenly_spaced, member_probabilities
+from dsfusion_core.learning.committee.subjects import SubjectProfile, member_probabilities
 from dsfusion_core.learning.committee.voters import Voter
-from dsfusion_core.learning.shared.contract import Verdict
-from dsfusion_core.learning.shared.rules import MemberSkill, discounted_evidence, fuse, pignistic_scores
+from dsfusion_core.learning.shared.folds import evenly_spaced
+from dsfusion_core.learning.shared.rules import discounted_evidence, pignistic_scores, share_of_votes
 from dsfusion_core.learning.shared.scaling import with_logs
 from dsfusion_core.learning.shared.scoring import row_weights
+from dsfusion_core.learning.shared.verdict import Verdict
 
 # These are chosen by hand.
 _MEMBER_RELIABILITY = 0.7  # competence flatters members, being measured where they were trained or chosen
@@ -38,9 +39,7 @@ class NewPerson:
 
 def majority_vote(probabilities: np.ndarray) -> Verdict:
     """Every member has one vote."""
-    n_members, _, n_classes = probabilities.shape
-    equal_skill = MemberSkill(np.ones(n_members), np.ones((n_members, n_classes)))
-    return Verdict(fuse("vote", probabilities, equal_skill))
+    return Verdict(share_of_votes(probabilities))
 
 
 def _as_one_source(probabilities: np.ndarray, reliability: np.ndarray) -> SingletonEvidence:
@@ -107,7 +106,7 @@ class PersonalVote:
         verdicts["scenario-2"] = majority_vote(pooled)
         verdicts["scenario-3"] = self._vote_of_best(pooled, self._competence_on_pooled_baselines())
         verdicts["scenario-4"] = self._vote_of_best(pooled, self.competence[:n_pooled])
-        by_subject = np.split(pooled, len(self.pool))
+        by_subject = np.split(pooled, np.cumsum([len(subject.voters) for subject in self.pool])[:-1])
         for measure in MEASURES:
             similar = [by_subject[number] for number in self._most_similar(measure)]
             verdicts[f"similar-{measure}"] = majority_vote(np.concatenate(similar))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,17 +14,20 @@ from dsfusion_core.foundation.errors import InputError, check_between, check_cho
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning.deep.networks import Objective, encode, fine_tune, train_rbm
 from dsfusion_core.learning.deep.stability import stability
+from dsfusion_core.learning.shared.ceiling import confidence_ceiling
 from dsfusion_core.learning.shared.contract import (
     FittedPart,
     RandomStateLike,
     StagedClassifier,
     TrainingSet,
-    Verdict,
 )
+from dsfusion_core.learning.shared.folds import NO_FOLD, inner_folds
 from dsfusion_core.learning.shared.layers import MARGIN_TO_LOGIT, Layer, linear_svm
 from dsfusion_core.learning.shared.resampling import Resampled, resample
 from dsfusion_core.learning.shared.scaling import Scaler, moments
-from dsfusion_core.learning.shared.scoring import row_weights
+from dsfusion_core.learning.shared.scoring import LEAST_POWER, fit_softmax, row_weights
+from dsfusion_core.learning.shared.verdict import Verdict
+from dsfusion_core.learning.shared.views import ViewColumns, resolve_views
 
 # These are chosen by hand.
 _MOST_COMPONENTS = 100
@@ -34,6 +37,8 @@ _FEWEST_INPUTS = 5
 _PRETRAIN_DIVISOR = 3  # each RBM gets a third of the steps of fine-tuning
 _HEAD_SPREAD = 0.1  # of the output layer's first weights
 _LARGEST_SETTING = 10**8
+_LARGEST_MARGIN = 3  # bounds that of a class which an inner network never saw
+_INNER_FOLDS = 3  # each costs one more network
 
 
 @dataclass(eq=False)
@@ -42,6 +47,19 @@ class DeepTraining(TrainingSet):
 
     unlabelled: np.ndarray  # (other rows, features)
     targets: np.ndarray  # (rows, targets), perhaps with no columns
+    inner_folds: np.ndarray  # (rows,): each row's fold
+
+    def without_fold(self, fold: int) -> Self:
+        """The rows outside an inner fold."""
+        kept = self.inner_folds != fold
+        return replace(
+            self,
+            x=self.x[kept],
+            y=self.y[kept],
+            groups=None if self.groups is None else self.groups[kept],
+            targets=self.targets[kept],
+            inner_folds=self.inner_folds[kept],
+        )
 
 
 @dataclass(eq=False)
@@ -53,12 +71,16 @@ class FittedNetwork(FittedPart):
     encoder: list[Layer]
     svm: Layer
 
+    def margins(self, x: np.ndarray) -> np.ndarray:
+        """(rows, classes), for raw rows."""
+        return self.svm(encode(self.encoder, self.scaler(x) @ self.projection))
 
-class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
+
+class DeepFeatures(StagedClassifier[DeepTraining, int, FittedNetwork]):
     """Pre-train a stack of restricted Boltzmann machines (RBMs), fine-tune it, and put a linear SVM on top.
 
-    The scores are a softmax of the SVM's margins, and are not calibrated. ``uncertainty`` is the share of a row's
-    features that are missing.
+    The scores are a softmax of the SVM's margins, calibrated by three more networks that each leave out some
+    training rows. ``uncertainty`` is the share of a row's features that are missing or unlike training.
 
     Parameters
     ----------
@@ -82,6 +104,9 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
         The rate of fine-tuning.
     pretrain_rate : float, default 0.1
         The rate of the RBMs.
+    views : dict, optional
+        Each view's columns, by name, by position or as a slice. A view that is unlike training is set aside. By
+        default, the columns whose names have the same prefix before ``__`` form a view.
     balanced : bool, default True
         Whether each class counts alike, however few its rows.
     resampling : {"none", "under", "over", "smote", "borderline", "adasyn"}, default "none"
@@ -93,6 +118,8 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels, in the order of the scores.
+    views_ : dict of str to ndarray
+        The positions of each view's columns.
     notes_ : list of str
         What the fit had to replace.
 
@@ -111,6 +138,8 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
     (150, 8)
     """
 
+    _power: float = MARGIN_TO_LOGIT  # multiplies the margins; a model from before format 3 has this one
+
     def __init__(
         self,
         layers: Sequence[int] = (100, 50, 20),
@@ -124,6 +153,7 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
         steps: int = 1200,
         learning_rate: float = 0.3,
         pretrain_rate: float = 0.1,
+        views: ViewColumns | None = None,
         balanced: bool = True,
         resampling: str = "none",
         random_state: RandomStateLike = 0,
@@ -138,6 +168,7 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
         self.steps = steps
         self.learning_rate = learning_rate
         self.pretrain_rate = pretrain_rate
+        self.views = views
         self.balanced = balanced
         self.resampling = resampling
         self.random_state = random_state
@@ -159,7 +190,7 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
         y : array-like of shape (n_rows,)
             Each row's class.
         groups : array-like of shape (n_rows,), optional
-            Each row's subject. It is checked, but this method does not use it.
+            Each row's subject. Calibration and selection hold whole subjects out.
         unlabelled : array-like of shape (n_other_rows, n_features), optional
             More rows for scaling, for pre-training and for an autoencoder.
         targets : array-like of shape (n_rows,) or (n_rows, n_targets), optional
@@ -192,7 +223,7 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
         """
         return self._encode(self._check_rows(X))
 
-    # The stages of a fit. It is one task.
+    # The stages of a fit. A task is the inner fold to leave out, and the first leaves out none.
 
     def prepare(
         self,
@@ -218,26 +249,33 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
         check_between("layers", min(self.layers, default=0), 1, _LARGEST_SETTING)
         check_between("steps", self.steps, 1, _LARGEST_SETTING)
         rows = self._check_training_rows(X, y, groups)
+        self.views_ = resolve_views(self.views, self.input_names())
         more_rows = rows.x[:0] if unlabelled is None else np.asarray(unlabelled, float)
         numbers = np.empty((len(rows.y), 0)) if targets is None else np.c_[np.asarray(targets, float)]
         if more_rows.shape[1:] != rows.x.shape[1:] or len(numbers) != len(rows.y):
             raise InputError(
                 f"unlabelled needs the columns of X, and targets its rows; got {more_rows.shape} and {numbers.shape}."
             )
-        return DeepTraining(rows.x, rows.y, rows.labels, rows.groups, rows.seed, more_rows, numbers)
+        folds = inner_folds(rows.y, rows.groups, _INNER_FOLDS, generator(rows.seed, "inner"))
+        return DeepTraining(rows.x, rows.y, rows.labels, rows.groups, rows.seed, more_rows, numbers, folds)
 
-    def tasks(self, training: DeepTraining) -> list[None]:
-        return [None]
+    def tasks(self, training: DeepTraining) -> list[int]:
+        folds = np.unique(training.inner_folds).tolist()
+        leaves_two_classes = [
+            fold for fold in folds if len(set(training.y[training.inner_folds != fold])) > 1
+        ]
+        return [NO_FOLD, *leaves_two_classes]
 
-    def work(self, training: DeepTraining, task: None) -> FittedNetwork:
+    def work(self, training: DeepTraining, task: int) -> FittedNetwork:
         started = time.perf_counter()
+        training = training.without_fold(task)
         random = generator(training.seed, "deep")
 
         # Scale, project and pre-train on all the rows. The labelled ones come first.
         all_rows = np.vstack([training.x, training.unlabelled])
         scaler = Scaler.fit(all_rows)
         z = scaler(all_rows)
-        projection = self._fit_projection(z, training.y, random)
+        projection = self._fit_projection(z, training, random)
         inputs = (z @ projection).astype(np.float32)
         encoder, decoder = self._pretrain(inputs, random)
 
@@ -276,9 +314,28 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
         self._projection = network.projection
         self._encoder = network.encoder
         self._svm = network.svm
-        self.notes_ = network.notes
 
-    def _fit_projection(self, z: np.ndarray, y: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        margins = np.full((len(training.y), training.n_classes), np.nan)
+        for fold, inner in zip(self.tasks(training)[1:], parts[1:], strict=True):
+            held = training.inner_folds == fold
+            margins[held] = inner.margins(training.x[held]).clip(-_LARGEST_MARGIN, _LARGEST_MARGIN)
+        self._power = self._calibrating_power(margins, training.y)
+        ceiling = confidence_ceiling(softmax(self._power * margins, axis=1), training)
+        self._ceiling = ceiling.value
+        self._learn_checks(training)
+        self.notes_ = network.notes + ceiling.notes
+
+    def _calibrating_power(self, margins: np.ndarray, y: np.ndarray) -> float:
+        """From (rows, classes) held-out margins, which are NaN for a row that no network left out."""
+        held = np.isfinite(margins[:, 0])
+        if len(np.unique(y[held])) < 2:
+            return MARGIN_TO_LOGIT
+        weights = row_weights(y[held], self.balanced or self.resampling != "none")
+        return max(float(fit_softmax(margins[None, held], y[held], weights).coefficients[0]), LEAST_POWER)
+
+    def _fit_projection(
+        self, z: np.ndarray, training: DeepTraining, random: np.random.Generator
+    ) -> np.ndarray:
         """The (features, inputs) map to the network's inputs, which have a mean square of 1."""
         use_pca = self.pca and z.any()
         projection = np.eye(z.shape[1])
@@ -287,7 +344,7 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
             is_real = pca.explained_variance_ > _LEAST_VARIANCE * pca.explained_variance_[0]
             projection = pca.components_[is_real].T
         if self.selection and projection.shape[1] > _FEWEST_INPUTS:
-            shares = stability(z[: len(y)] @ projection, y, random)
+            shares = stability(z[: len(training.y)] @ projection, training.y, random, groups=training.groups)
             least_share = min(_STABLE_SHARE, np.sort(shares)[-_FEWEST_INPUTS])
             projection = projection[:, shares >= least_share]
         if use_pca:  # back on the features' axes, where a dropped input has stand-ins
@@ -329,9 +386,9 @@ class DeepFeatures(StagedClassifier[DeepTraining, None, FittedNetwork]):
 
     # Answering.
 
-    def answer(self, x: np.ndarray) -> Verdict:
+    def _plain_answer(self, x: np.ndarray) -> Verdict:
         margins = self._svm(self._encode(x))
-        return Verdict(softmax(MARGIN_TO_LOGIT * margins, axis=1), np.isnan(x).mean(axis=1))
+        return Verdict(softmax(self._power * margins, axis=1), np.isnan(x).mean(axis=1))
 
     def _encode(self, x: np.ndarray) -> np.ndarray:
         return encode(self._encoder, self._scaler(x) @ self._projection)

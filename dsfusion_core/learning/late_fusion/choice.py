@@ -1,8 +1,8 @@
 """Choosing which members to fuse, and by which rule, from their out-of-fold answers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dsfusion_core.learning.shared.scoring import (
     LEAST_POWER,
     NEWTON_STEPS,
     fit_softmax,
+    log_scores,
     recalls,
     row_weights,
 )
@@ -25,7 +26,6 @@ _WORTH_A_MEMBER = 0.01  # the share of the log loss that a further member must s
 _WORTH_A_RULE = 0.03  # the share by which another rule must beat Dempster's
 _NEWCOMER_WEIGHT = 0.7  # in members, to guess the power once one more has joined
 _QUICK_STEPS = 2  # Newton steps from that guess
-_SCORE_FLOOR = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +36,14 @@ class FusionChoice:
     rule: str
     power: float
 
+    def renumbered(self, kept: list[int]) -> Self:
+        """The same choice, once only the members ``kept`` are left, in that order."""
+        return replace(self, members=[kept.index(number) for number in self.members])
+
 
 class _Calibrated(NamedTuple):
     loss: float
     power: float
-
-
-def log_scores(scores: np.ndarray) -> np.ndarray:
-    """Logarithms that stay finite at a score of 0."""
-    return np.log(scores + _SCORE_FLOOR)
 
 
 def measure_skill(probabilities: np.ndarray, y: np.ndarray, balanced: bool) -> MemberSkill:

@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import softmax
 
 from dsfusion_core.foundation.errors import InputError, check_choice
 from dsfusion_core.foundation.seeds import generator
-from dsfusion_core.learning.late_fusion.choice import FusionChoice, choose_fusion, log_scores, measure_skill
+from dsfusion_core.learning.late_fusion.choice import FusionChoice, choose_fusion, measure_skill
 from dsfusion_core.learning.late_fusion.members import (
     DEFAULT_MEMBERS,
     MEMBERS,
@@ -21,17 +20,19 @@ from dsfusion_core.learning.late_fusion.members import (
     has_any_feature,
 )
 from dsfusion_core.learning.late_fusion.training import HeldOutAnswers, LateFusionTraining
+from dsfusion_core.learning.shared.ceiling import confidence_ceiling
 from dsfusion_core.learning.shared.contract import (
     FUSED,
     RandomStateLike,
     StagedClassifier,
     TrainingSet,
-    Verdict,
 )
-from dsfusion_core.learning.shared.folds import classes_in_turn, grouped_folds, stratified_folds
+from dsfusion_core.learning.shared.folds import classes_in_turn, inner_folds
 from dsfusion_core.learning.shared.resampling import RESAMPLINGS
 from dsfusion_core.learning.shared.rules import RULES, discounted_evidence, fuse
 from dsfusion_core.learning.shared.scaling import Scaler
+from dsfusion_core.learning.shared.scoring import powered
+from dsfusion_core.learning.shared.verdict import Verdict
 from dsfusion_core.learning.shared.views import ViewColumns, resolve_views
 
 # These bound the time of a fit, and are chosen by hand.
@@ -42,24 +43,22 @@ _MOST_JUDGED_ROWS = 4000  # members and rules are chosen on this many
 
 
 def _inner_folds(training: TrainingSet) -> np.ndarray:
-    """Each row's inner fold. With three groups or more, a group stays together."""
-    random = generator(training.seed, "inner")
-    if training.groups is not None and len(np.unique(training.groups)) > 2:
-        return grouped_folds(training.y, training.groups, _INNER_FOLDS, random)
-    n_folds = _INNER_FOLDS_OF_MANY_ROWS if len(training.y) > _MANY_ROWS else _INNER_FOLDS
-    return stratified_folds(training.y, n_folds, random)
+    few_will_do = training.groups is None and len(training.y) > _MANY_ROWS
+    n_folds = _INNER_FOLDS_OF_MANY_ROWS if few_will_do else _INNER_FOLDS
+    return inner_folds(training.y, training.groups, n_folds, generator(training.seed, "inner"))
 
 
 class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMember]):
     """Fit each classifier on each view, then pick members and a rule by their out-of-fold scores.
 
     A view is a group of columns, such as one sensor's features. A member is one classifier on one view. It
-    abstains on a row that lacks its whole view.
+    abstains on a row that lacks its whole view, or in which that view is unlike the training rows.
 
     Parameters
     ----------
     members : sequence or dict, default ("knn", "lda", "qda", "mlp", "tree", "svm")
-        The classifiers: those names, "forest", "templates", or scikit-learn classifiers. A dict names them too.
+        The classifiers: those names, "linear-svm", "forest", "templates", or scikit-learn classifiers. A dict
+        names them too.
     views : dict, optional
         Each view's columns, by name, by position or as a slice. By default, the columns whose names have the
         same prefix before ``__`` form a view.
@@ -102,6 +101,9 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
     >>> model.predict(X[[0, 60, 120]]).tolist()
     [0, 1, 2]
     """
+
+    # For each view of a chosen member, the fusion that stands in when it is absent. None before format 3.
+    _stand_ins: dict[str, FusionChoice] | None = None
 
     def __init__(
         self,
@@ -181,25 +183,43 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
         if self._classes_count_alike:
             rows = classes_in_turn(rows, training.y)
         rows = rows[:_MOST_JUDGED_ROWS]
-        training.held_out = HeldOutAnswers(probabilities[:, rows], training.y[rows])
+        judged = HeldOutAnswers(probabilities[:, rows], training.y[rows])
 
         everyone = list(range(len(members)))
         if self.select:
-            self._choice = self._choose(training.held_out, everyone)
+            self._choice = self._choose(judged, everyone)
         else:
             self._choice = FusionChoice(everyone, self._rule_names()[0], power=1.0)
         self.members_ = [members[number].name for number in self._choice.members]
         self.rule_ = self._choice.rule
-        self.notes_ = notes
+        self._stand_ins = self._choose_stand_ins(judged)
+
+        held_out = self._fused_scores(self._choice, probabilities[self._choice.members])
+        held_out[np.isnan(probabilities[self._choice.members, :, 0]).all(axis=0)] = np.nan
+        ceiling = confidence_ceiling(held_out, training)
+        self._ceiling = ceiling.value
+        self._learn_checks(training)
+        self.notes_ = notes + ceiling.notes
+
+    def _choose_stand_ins(self, held_out: HeldOutAnswers) -> dict[str, FusionChoice]:
+        """Choose and calibrate afresh without each view that the chosen members use."""
+        stand_ins = {}
+        for view in dict.fromkeys(self._members[number].view for number in self._choice.members):
+            others = [number for number, member in enumerate(self._members) if member.view != view]
+            if others and self.select:
+                stand_ins[view] = self._choose(held_out, others)
+            elif others:
+                stand_ins[view] = replace(self._choice, members=others)
+        return stand_ins
 
     def _choose(self, held_out: HeldOutAnswers, allowed: list[int]) -> FusionChoice:
         return choose_fusion(held_out, self._skill, allowed, self._rule_names(), self._classes_count_alike)
 
     # Answering. Members go by their numbers in ``_members``.
 
-    def answer(self, x: np.ndarray) -> Verdict:
+    def _plain_answer(self, x: np.ndarray) -> Verdict:
         asked = self._asked_members()
-        return self._fuse_asked(self._probabilities(x, asked), asked)
+        return self._fuse_asked(x, self._probabilities(x, asked), asked)
 
     def answer_with_parts(
         self, x: np.ndarray, training: LateFusionTraining | None = None
@@ -207,21 +227,24 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
         # Each member runs once, whatever the number of rules.
         probabilities = self._probabilities(x, list(range(len(self._members))))
         asked = self._asked_members()
-        verdicts = {FUSED: self._fuse_asked(probabilities[asked], asked)}
+        verdicts = {FUSED: self._checked_answer(x, plain=self._fuse_asked(x, probabilities[asked], asked))}
         for rule in self._rule_names():
             verdicts[rule] = Verdict(fuse(rule, probabilities, self._skill))
         for member, scores in zip(self._members, probabilities, strict=True):
             verdicts[member.name] = Verdict(np.nan_to_num(scores, nan=1 / len(self.classes_)))
         verdicts["best-member"] = verdicts[self._members[self._skill.accuracy.argmax()].name]
-        if training is not None and training.held_out is not None:
-            verdicts |= self._ablations(probabilities, training.held_out)
+        if training is not None:
+            verdicts |= self._ablations(probabilities)
         return verdicts
 
     def drop_unused_parts(self) -> None:
-        asked = self._asked_members()
-        self._members = [self._members[number] for number in asked]
-        self._skill = self._skill.take(asked)
-        self._choice = replace(self._choice, members=list(range(len(self._choice.members))))
+        stand_ins = self._stand_ins or {}
+        of_stand_ins = [number for choice in stand_ins.values() for number in choice.members]
+        kept = list(dict.fromkeys(self._asked_members() + of_stand_ins))
+        self._members = [self._members[number] for number in kept]
+        self._skill = self._skill.take(kept)
+        self._choice = self._choice.renumbered(kept)
+        self._stand_ins = {view: choice.renumbered(kept) for view, choice in stand_ins.items()}
 
     def _asked_members(self) -> list[int]:
         """The chosen members, then the standbys: the best member of each view that has none among the chosen."""
@@ -244,30 +267,39 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
             [member.probabilities(scaled[member.view], has_view[member.view]) for member in members]
         )
 
-    def _fuse_asked(self, probabilities: np.ndarray, asked: list[int]) -> Verdict:
-        """Fuse the answers of ``_asked_members``. The standbys decide a row only if a chosen member abstains."""
-        choice = self._choice
-        of_chosen = probabilities[: len(choice.members)]
+    def _fused_scores(self, choice: FusionChoice, of_chosen: np.ndarray) -> np.ndarray:
         uncalibrated = fuse(choice.rule, of_chosen, self._skill.take(choice.members))
-        scores = softmax(choice.power * log_scores(uncalibrated), axis=1)
+        return powered(uncalibrated, choice.power)
 
+    def _fuse_asked(self, x: np.ndarray, probabilities: np.ndarray, asked: list[int]) -> Verdict:
+        """Fuse the answers of ``_asked_members`` on the rows ``x``."""
+        of_chosen = probabilities[: len(self._choice.members)]
+        scores = self._fused_scores(self._choice, of_chosen)
+
+        # Where a chosen member abstains, a stand-in answers, if the row has all of that one's views.
+        is_open = np.isnan(of_chosen[:, :, 0]).any(axis=0)
+        for stand_in in (self._stand_ins or {}).values():
+            rows = np.flatnonzero(is_open)
+            for view in {self._members[number].view for number in stand_in.members}:
+                rows = rows[has_any_feature(x[np.ix_(rows, self.views_[view])])]
+            if len(rows):
+                scores[rows] = self._fused_scores(stand_in, self._probabilities(x[rows], stand_in.members))
+                is_open[rows] = False
+
+        # Failing that, Dempster's rule fuses whoever answers, the standbys included.
         skill = self._skill.take(asked)
-        lacks_a_member = np.isnan(of_chosen[:, :, 0]).any(axis=0)
-        if lacks_a_member.any():
-            scores[lacks_a_member] = fuse("dempster", probabilities[:, lacks_a_member], skill)
+        if is_open.any():
+            scores[is_open] = fuse("dempster", probabilities[:, is_open], skill)
         uncertainty = discounted_evidence(probabilities, skill.reliability).masses()[:, -1]
         return Verdict(scores, uncertainty)
 
-    def _ablations(self, probabilities: np.ndarray, held_out: HeldOutAnswers) -> dict[str, Verdict]:
+    def _ablations(self, probabilities: np.ndarray) -> dict[str, Verdict]:
         """Verdicts without each view, and without the weakest members, from every member's probabilities."""
         verdicts = {}
         for view in self.views_:
-            others = [number for number, member in enumerate(self._members) if member.view != view]
-            if not others:
+            if all(member.view == view for member in self._members):
                 continue
-            choice = self._choice
-            if not set(choice.members) <= set(others):
-                choice = self._choose(held_out, others)
+            choice = (self._stand_ins or {}).get(view, self._choice)
             scores = fuse(choice.rule, probabilities[choice.members], self._skill.take(choice.members))
             verdicts[f"ablation/view/{view}"] = Verdict(scores)
 

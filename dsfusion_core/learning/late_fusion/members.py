@@ -14,19 +14,19 @@ from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import make_pipeline
-from sklearn.svm import SVC
+from sklearn.svm import SVC, LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from dsfusion_core.foundation.seeds import generator
-from dsfusion_core.learning.late_fusion.training import NO_FOLD, LateFusionTraining
+from dsfusion_core.learning.late_fusion.training import LateFusionTraining
 from dsfusion_core.learning.shared.contract import FittedPart
-from dsfusion_core.learning.shared.folds import classes_in_turn
+from dsfusion_core.learning.shared.folds import NO_FOLD, classes_in_turn
 from dsfusion_core.learning.shared.resampling import resample
 from dsfusion_core.learning.shared.scoring import LEAST_POWER, fit_softmax, row_weights
 from dsfusion_core.learning.templates.estimator import TemplateClassifier
 
 DEFAULT_MEMBERS = ("knn", "lda", "qda", "mlp", "tree", "svm")
-MEMBERS = (*DEFAULT_MEMBERS, "forest", "templates")
+MEMBERS = (*DEFAULT_MEMBERS, "linear-svm", "forest", "templates")
 
 MemberKind: TypeAlias = str | BaseEstimator
 """One of ``MEMBERS``, or any scikit-learn classifier."""
@@ -115,6 +115,8 @@ def _built_in(kind: str, n_rows: int, n_features: int, seed: int, balanced: bool
         )
     if kind == "svm":
         return SVC(C=3, class_weight=class_weight)
+    if kind == "linear-svm":
+        return LinearSVC(class_weight=class_weight, random_state=seed)
     if kind == "templates":
         return TemplateClassifier(tabular=True, random_state=seed)
     return ExtraTreesClassifier(class_weight=class_weight, random_state=seed)

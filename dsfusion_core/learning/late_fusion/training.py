@@ -1,4 +1,4 @@
-"""The training set of late fusion, and what its stages leave there for each other."""
+"""The training set of late fusion."""
 
 from dataclasses import dataclass, field
 
@@ -6,9 +6,6 @@ import numpy as np
 
 from dsfusion_core.learning.shared.contract import TrainingSet
 from dsfusion_core.learning.shared.scaling import Scaler
-
-NO_FOLD = -1
-"""Stands for an inner fold when no row is held out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +21,6 @@ class LateFusionTraining(TrainingSet):
     """Training rows, dealt into inner folds."""
 
     inner_folds: np.ndarray  # (rows,): each row's fold
-    held_out: HeldOutAnswers | None = None  # set by ``finish``
     _cached_view: str | None = None
     _scaled_by_fold: dict[int, np.ndarray] = field(default_factory=dict)
 

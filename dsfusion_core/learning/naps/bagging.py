@@ -7,10 +7,12 @@ imbalanced-learn's SMOTE and scikit-learn's ExtraTreeClassifier. Without SMOTE i
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from dsfusion_core.foundation.compiled import compiled, inlined
+from dsfusion_core.foundation.seeds import stable_hash
 
 _LEAF = -1  # in place of a node's feature
 _NEIGHBOURS = 5  # SMOTE's usual number
@@ -29,6 +31,20 @@ class BaggedTrees:
     threshold: np.ndarray  # (nodes,): larger values go right
     target: np.ndarray  # (nodes,): the left child, or the side that a leaf votes for
     roots: np.ndarray  # (trees,)
+
+    @classmethod
+    def join(cls, bags: list[Self]) -> Self:
+        """One bag with the trees of all."""
+        first_nodes = np.cumsum([0] + [len(bag.feature) for bag in bags[:-1]]).tolist()
+        placed = list(zip(bags, first_nodes, strict=True))
+        return cls(
+            np.concatenate([bag.feature for bag in bags]),
+            np.concatenate([bag.threshold for bag in bags]),
+            np.concatenate(
+                [np.where(bag.feature == _LEAF, bag.target, bag.target + first) for bag, first in placed]
+            ),
+            np.concatenate([bag.roots + first for bag, first in placed]),
+        )
 
     def vote_shares(self, x: np.ndarray, n_sides: int) -> np.ndarray:
         """(rows, sides): the share of the trees that vote for each side."""
@@ -241,6 +257,39 @@ def bag_trees(
     )
     trees = BaggedTrees(feature[:n_nodes].copy(), threshold[:n_nodes].copy(), target[:n_nodes].copy(), roots)
     return trees, out_of_bag
+
+
+def bag_trees_by_fold(
+    x: np.ndarray,
+    side: np.ndarray,
+    folds: np.ndarray,
+    n_sides: int,
+    n_trees: int,
+    share: float,
+    smote: bool,
+    seed: int,
+) -> tuple[BaggedTrees, np.ndarray]:
+    """As ``bag_trees``, but each tree leaves out a whole fold, and its out-of-bag votes are for that fold alone.
+
+    A row that is merely out of the bag has near copies in it, from the same subject. If no fold leaves two sides to
+    learn from, the trees see every row, and there are no votes.
+    """
+    votes = np.zeros((len(x), n_sides), np.float32)
+    usable = [fold for fold in np.unique(folds) if len(np.unique(side[(folds != fold) & (side >= 0)])) > 1]
+    if not usable:
+        return bag_trees(x, side, n_sides, n_trees, share, smote, seed)[0], votes
+
+    bags = []
+    for fold, trees in zip(usable, np.array_split(range(n_trees), len(usable)), strict=True):
+        if len(trees):
+            held = folds == fold
+            own_seed = stable_hash(seed, int(fold))
+            bag, out_of_bag = bag_trees(
+                x, np.where(held, -1, side), n_sides, len(trees), share, smote, own_seed
+            )
+            votes[held] = out_of_bag[held]
+            bags.append(bag)
+    return BaggedTrees.join(bags), votes
 
 
 @compiled

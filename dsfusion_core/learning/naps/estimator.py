@@ -1,29 +1,37 @@
 """Naive Adaptive Probabilistic Sensor fusion (Napoli 2018, chapter 7)."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from dsfusion_core.belief import SingletonEvidence
-from dsfusion_core.foundation.errors import check_between, check_choice
+from dsfusion_core.foundation.errors import InputError, check_between, check_choice
+from dsfusion_core.learning.checks.gauge import Gauge
+from dsfusion_core.learning.checks.reference import ReferenceRows
 from dsfusion_core.learning.naps.responses import (
+    RESPONSE_CHOICES,
     augmented_responses,
     count_sides,
     frame_mass,
     imbalance,
+    is_chosen,
     log_plausibilities,
     vacuous_masses,
 )
 from dsfusion_core.learning.naps.sensors import FittedResponse, ResponseLearner, SensorModel, SensorSampler
 from dsfusion_core.learning.naps.training import NapsTraining, naps_training
-from dsfusion_core.learning.shared.contract import FUSED, RandomStateLike, StagedClassifier, Verdict
-from dsfusion_core.learning.shared.rules import discounted_evidence
+from dsfusion_core.learning.shared.ceiling import confidence_ceiling
+from dsfusion_core.learning.shared.contract import FUSED, RandomStateLike, StagedClassifier
+from dsfusion_core.learning.shared.rules import discounted_evidence, share_of_votes
 from dsfusion_core.learning.shared.scoring import LEAST_POWER, fit_softmax, row_weights
+from dsfusion_core.learning.shared.verdict import Verdict
 from dsfusion_core.learning.shared.views import ViewColumns, resolve_views
 
-VARIANTS = ("measured", "paper", "one-against-all")
+VARIANTS = ("measured", "paper", "paper-once", "one-against-all", "six-forests")
+_CHOOSE_ONCE = ("paper-once", "six-forests")
 
 _KEPT_IN_PAPER = 6
 # These are chosen by hand.
@@ -35,6 +43,20 @@ _LARGEST_SETTING = 10_000
 _BLOCK_ROWS = 4096  # bounds memory, as the paper's variant holds every sensor's votes
 
 
+def _with_gauges(models: list[SensorModel], training: NapsTraining) -> list[SensorModel]:
+    """Let each sensor see for itself when its features are unlike training."""
+    raw = training.raw
+    rows = ReferenceRows.draw(raw.y, raw.groups, raw.seed)
+    x = raw.x[rows.numbers]
+    z = training.scaler(x)
+    gauged = []
+    for model in models:
+        known_share = np.isfinite(x[:, model.columns]).mean(axis=1)
+        gauge = Gauge.fit(z[:, model.columns], known_share, training.scaler.origin[model.columns], rows)
+        gauged.append(replace(model, gauge=gauge))
+    return gauged
+
+
 class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
     """Fuse bags of trees, on small sets of features and several partitions of the classes, by Dempster's rule.
 
@@ -43,10 +65,13 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
 
     Parameters
     ----------
-    variant : {"measured", "paper", "one-against-all"}, default "measured"
-        "paper" is as published, and "one-against-all" is its baseline. "measured" takes a model's bias from its
-        out-of-bag error, not from the class counts; draws later sensors from the features of the best so far,
-        and some at twice the size; and keeps only the best for each response.
+    variant : {"measured", "paper", "paper-once", "one-against-all", "six-forests"}, default "measured"
+        "measured" takes a model's bias from its out-of-bag error, not from the class counts; draws later sensors
+        from the features of the best so far, and some at twice the size; and keeps only the best for each response.
+        "paper" and "paper-once" are as published: one picks the least uncertain sensors for each row, and the other
+        once, on the training rows. "one-against-all" and "six-forests" are the chapter's committees, which vote.
+    responses : {"all", "one-against-rest", "two-against-two"}, default "all"
+        The partitions of the classes that are fused. "two-against-two" needs four classes.
     sensors : int, default 175
         How many sensors are tried.
     sensor_size : int, default 11
@@ -93,6 +118,7 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
         self,
         variant: str = "measured",
         *,
+        responses: str = "all",
         sensors: int = 175,
         sensor_size: int = 11,
         bags: int = 25,
@@ -103,6 +129,7 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
         random_state: RandomStateLike = 0,
     ) -> None:
         self.variant = variant
+        self.responses = responses
         self.sensors = sensors
         self.sensor_size = sensor_size
         self.bags = bags
@@ -116,6 +143,7 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
 
     def prepare(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> NapsTraining:
         check_choice("variant", self.variant, VARIANTS)
+        check_choice("responses", self.responses, RESPONSE_CHOICES)
         for name in ("sensors", "sensor_size", "bags", "kept"):
             if getattr(self, name) is not None:
                 check_between(name, getattr(self, name), 1, _LARGEST_SETTING)
@@ -125,7 +153,18 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
         self.classes_ = training.labels
         self._scaler = training.scaler
         self._responses = augmented_responses(training.n_classes)
+        if self.responses == "two-against-two" and training.n_classes != 4:
+            raise InputError(
+                f"The responses two-against-two need four classes, and the training rows have {training.n_classes}."
+            )
         return training
+
+    def _uses(self, number: int) -> bool:
+        """Whether a response gets models. A committee that votes has its own responses, whatever the setting."""
+        if self.variant == "six-forests":
+            return number == 0
+        choice = "one-against-rest" if self.variant == "one-against-all" else self.responses
+        return is_chosen(self._responses[number], choice)
 
     def tasks(self, training: NapsTraining) -> list[int]:
         return list(range(len(self._responses)))
@@ -135,7 +174,7 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
         response = self._responses[task]
         side = training.sides(response)
         real_side = np.where(training.is_real, side, -1)
-        if len(np.unique(real_side[real_side >= 0])) < 2:
+        if not self._uses(task) or len(np.unique(real_side[real_side >= 0])) < 2:
             return FittedResponse()
 
         learner = ResponseLearner(
@@ -143,6 +182,8 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
             z=training.x,
             side=side,
             real_side=real_side,
+            folds=training.inner_folds,
+            judged=training.judged,
             n_sides=count_sides(response),
             sampler=SensorSampler(self.input_names(), self.views_, self.sensor_size),
             n_sensors=self.sensors,
@@ -150,43 +191,60 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
             smote=self.balanced,
             seed=training.seed,
         )
-        n_kept = self.kept or _KEPT_WHEN_MEASURED
-        fitted = learner.measured(n_kept) if self.variant == "measured" else learner.as_published()
+        if self.variant == "measured":
+            fitted = learner.measured(self.kept or _KEPT_WHEN_MEASURED)
+            fitted.models = _with_gauges(fitted.models, training)
+        elif self.variant in _CHOOSE_ONCE:
+            fitted = learner.as_published(self.kept or _KEPT_IN_PAPER)
+        else:
+            fitted = learner.as_published(n_kept=None)
         fitted.seconds = time.perf_counter() - started
         return fitted
 
     def finish(self, training: NapsTraining, parts: list[FittedResponse]) -> None:
         self._models = [part.models for part in parts]
-        self._power = self._calibrating_power(training, parts) if self.variant == "measured" else 1.0
-        self.notes_ = training.notes
+        self._power = 1.0
+        self._learn_checks(training.raw)
 
-    def _calibrating_power(self, training: NapsTraining, parts: list[FittedResponse]) -> float:
-        """The power of the plausibilities that fits the out-of-bag votes best."""
-        rows = np.flatnonzero(training.is_real & (training.y >= 0))
+        rows = training.judged
         y = training.y[rows]
-        if len(np.unique(y)) < 2:
-            return 1.0
+        held_out = np.full((len(training.raw.y), training.n_classes), np.nan)
+        if len(np.unique(y)) > 1:
+            log_odds = self._out_of_bag_log_odds(parts, len(rows))
+            fit = fit_softmax(log_odds[None], y, row_weights(y, self.balanced))
+            power = max(float(fit.coefficients[0]), LEAST_POWER)
+            held_out[training.origin[rows]] = softmax(power * log_odds, axis=1)
+            if self.variant == "measured":  # the published variants are not calibrated
+                self._power = power
+        ceiling = confidence_ceiling(held_out, training.raw)
+        self._ceiling = ceiling.value
+        self.notes_ = training.notes + ceiling.notes
+
+    def _out_of_bag_log_odds(self, parts: list[FittedResponse], n_rows: int) -> np.ndarray:
+        """(judged rows, classes): the fused votes of the trees that did not see each row, or its group."""
         masses = []
         for part, response in zip(parts, self._responses, strict=True):
             if part.models:
-                masses.append(self._fuse_sensors(part.models, np.array(part.out_of_bag)[:, rows], 1.0))
+                masses.append(self._fuse_sensors(part.models, np.array(part.out_of_bag, float), 1.0))
             else:
-                masses.append(vacuous_masses(response, len(rows)))
-        log_odds = log_plausibilities(masses, self._responses)
-        fit = fit_softmax(log_odds[None], y, row_weights(y, self.balanced))
-        return max(float(fit.coefficients[0]), LEAST_POWER)
+                masses.append(vacuous_masses(response, n_rows))
+        return log_plausibilities(masses, self._responses)
 
     # Answering.
 
-    def answer(self, x: np.ndarray) -> Verdict:
+    def _plain_answer(self, x: np.ndarray) -> Verdict:
         if len(x) > _BLOCK_ROWS:
-            blocks = [self.answer(x[start : start + _BLOCK_ROWS]) for start in range(0, len(x), _BLOCK_ROWS)]
-            scores = np.vstack([block.scores for block in blocks])
-            return Verdict(scores, np.concatenate([block.uncertainty for block in blocks]))
+            blocks = [
+                self._plain_answer(x[start : start + _BLOCK_ROWS]) for start in range(0, len(x), _BLOCK_ROWS)
+            ]
+            return Verdict.join(blocks)
 
         masses = self._response_masses(x)
         if self.variant == "one-against-all":
             return Verdict(self._share_of_claims(masses), np.isnan(x).mean(axis=1))
+        if self.variant == "six-forests":
+            votes = masses[0][:, :-1] + _LEAST_CLAIM
+            return Verdict(votes / votes.sum(axis=1, keepdims=True), np.isnan(x).mean(axis=1))
         scores = softmax(self._power * log_plausibilities(masses, self._responses), axis=1)
         return Verdict(scores, frame_mass(masses, self._responses))
 
@@ -209,19 +267,22 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
                 continue
             shares = np.array([model.vote_shares(z, count_sides(response)) for model in models])
             known_share = np.array([is_known[:, model.columns].mean(axis=1) for model in models])
-            masses.append(self._fuse_sensors(models, shares, known_share))
+            trust = [
+                share * model.familiarity(z, share) for model, share in zip(models, known_share, strict=True)
+            ]
+            masses.append(self._fuse_sensors(models, shares, np.array(trust)))
         return masses
 
     def _fuse_sensors(
-        self, models: list[SensorModel], shares: np.ndarray, known_share: np.ndarray | float
+        self, models: list[SensorModel], shares: np.ndarray, trust: np.ndarray | float
     ) -> np.ndarray:
-        """One response's masses, from (models, rows, sides) votes and the share of each sensor that a row has."""
+        """One response's masses, from (models, rows, sides) votes and how far each sensor is known and familiar."""
         # A model's uncertainty is the mean of that of its votes (equation 7.5) and its bias (7.6).
         biases = np.array([model.bias for model in models])[:, None]
         uncertainty = (1 - imbalance(shares) + biases) / 2
-        reliability = (1 - uncertainty).clip(0, _MOST_RELIABLE) * known_share
+        reliability = (1 - uncertainty).clip(0, _MOST_RELIABLE) * trust
 
-        # The paper keeps the least uncertain sensors row by row. "measured" chose its own while fitting.
+        # The paper keeps the least uncertain sensors row by row. The other variants chose theirs while fitting.
         n_kept = self.kept or _KEPT_IN_PAPER
         if self.variant != "measured" and len(models) > n_kept:
             best = np.argsort(-reliability, axis=0, kind="stable")[:n_kept]
@@ -230,6 +291,8 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
 
         if self.variant == "one-against-all":
             return np.pad(shares.mean(axis=0), ((0, 0), (0, 1)))  # nothing is left on the frame
+        if self.variant == "six-forests":
+            return np.pad(share_of_votes(shares), ((0, 0), (0, 1)))
         fused = discounted_evidence(shares, reliability)
         scale = min(1, _INDEPENDENT_SENSORS / len(models)) if self.variant == "measured" else 1
         return SingletonEvidence(scale * fused.weights, fused.log_scale).masses()

@@ -8,6 +8,8 @@ import numpy as np
 
 from dsfusion_core.belief import Mass, combine
 
+RESPONSE_CHOICES = ("all", "one-against-rest", "two-against-two")
+
 _TINY = 1e-300  # keeps logarithms and quotients finite
 _MOST_LISTED_CLASSES = 4  # beyond this, the power set is never listed
 
@@ -21,6 +23,14 @@ def augmented_responses(n_classes: int) -> list[np.ndarray]:
     if n_classes == 4:
         responses += [np.where(np.isin(classes, (0, partner)), 0, 1) for partner in (1, 2, 3)]
     return responses
+
+
+def is_chosen(response: np.ndarray, choice: str) -> bool:
+    """Whether a response is among ``all``, among ``one-against-rest``, or among ``two-against-two``."""
+    if choice == "all":
+        return True
+    size_of_first_side = 1 if choice == "one-against-rest" else 2
+    return count_sides(response) == 2 and (response == 0).sum() == size_of_first_side
 
 
 def count_sides(response: np.ndarray) -> int:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dsfusion_core.foundation.seeds import generator, stable_hash
-from dsfusion_core.learning.naps.bagging import BaggedTrees, bag_trees
+from dsfusion_core.learning.checks.gauge import HIGHEST_ALARM, Gauge
+from dsfusion_core.learning.naps.bagging import BaggedTrees, bag_trees, bag_trees_by_fold
 from dsfusion_core.learning.naps.responses import imbalance
 from dsfusion_core.learning.shared.contract import FittedPart
 from dsfusion_core.learning.shared.scoring import row_weights
@@ -27,6 +28,7 @@ _LEADER_DIVISOR = 8  # the best eighth of the candidates steer the next round
 _FEWEST_LEADERS = 3
 _EVEN_WEIGHT = 0.5  # shared by all the features, against 1 shared by the leaders'
 _DRAWN_LAST = 1e9
+_LEAST_FAMILIAR = 0.01  # so that a row keeps a best guess if every sensor is odd
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,14 @@ class SensorModel:
     columns: np.ndarray
     trees: BaggedTrees
     bias: float  # the uncertainty that does not depend on the row, from 0 to 1
+    gauge: Gauge | None = None  # None in the published variants, and before format 3
+
+    def familiarity(self, z: np.ndarray, known_share: np.ndarray) -> np.ndarray | float:
+        """(rows,): 1 where the sensor's features look like training, down to nearly 0."""
+        if self.gauge is None:
+            return 1.0
+        alarms = self.gauge.alarms(z[:, self.columns], known_share)
+        return np.maximum(1 - alarms / HIGHEST_ALARM, _LEAST_FAMILIAR)
 
     def vote_shares(self, z: np.ndarray, n_sides: int) -> np.ndarray:
         """(rows, sides), for scaled rows with all the features."""
@@ -47,7 +57,9 @@ class FittedResponse(FittedPart):
     """A response's models. There are none if its rows are all on one side."""
 
     models: list[SensorModel] = field(default_factory=list)
-    out_of_bag: list[np.ndarray] = field(default_factory=list)  # each model's (rows, sides) vote shares
+    out_of_bag: list[np.ndarray] = field(
+        default_factory=list
+    )  # each model's (judged rows, sides) vote shares
 
 
 class SensorSampler:
@@ -102,6 +114,8 @@ class ResponseLearner:
     z: np.ndarray  # (rows, features)
     side: np.ndarray  # (rows,): -1 where an ambiguous label spans several sides
     real_side: np.ndarray  # the same, with -1 for the rows that resampling added too
+    folds: np.ndarray | None  # (rows,): what is out of the bag together; None for rows that stand alone
+    judged: np.ndarray  # the rows whose out-of-bag votes are kept
     n_sides: int
     sampler: SensorSampler
     n_sensors: int
@@ -109,18 +123,26 @@ class ResponseLearner:
     smote: bool
     seed: int
 
-    def as_published(self) -> FittedResponse:
-        """Every sensor gets a model, and all have the bias of equation 7.6."""
+    def as_published(self, n_kept: int | None) -> FittedResponse:
+        """Every sensor gets a model, and all have the bias of equation 7.6.
+
+        With ``n_kept``, only those stay whose out-of-bag votes are the least uncertain on average.
+        """
         sides = self.real_side[self.real_side >= 0]
         bias = float(imbalance(np.bincount(sides, minlength=self.n_sides) / len(sides)))
         even = np.ones(self.z.shape[1])
-        models = []
+        models, out_of_bag = [], []
         for sensor in range(self.n_sensors):
             # The seed leaves the response out, so that all responses have the same sensors.
             columns = self.sampler.draw(even, generator(self.seed, "sensor", sensor))
-            trees, _ = self._grow(columns, slice(None), self.n_trees, _PAPER_BAG_SHARE, sensor)
+            trees, shares = self._grow(columns, slice(None), self.n_trees, _PAPER_BAG_SHARE, sensor)
             models.append(SensorModel(columns, trees, bias))
-        return FittedResponse(models)
+            out_of_bag.append(shares[self.judged])
+        if n_kept is None:
+            return FittedResponse(models, out_of_bag)
+        certainty = imbalance(np.array(out_of_bag)).mean(axis=1)
+        kept = np.argsort(-certainty, kind="stable")[:n_kept]
+        return FittedResponse([models[sensor] for sensor in kept], [out_of_bag[sensor] for sensor in kept])
 
     def measured(self, n_kept: int) -> FittedResponse:
         """Only the best sensors get a model, whose bias is its out-of-bag error."""
@@ -129,7 +151,7 @@ class ResponseLearner:
             trees, shares = self._grow(columns, slice(None), self.n_trees, 1.0, rank)
             bias = min(_relative_brier_score(shares, self.real_side), 1.0)
             fitted.models.append(SensorModel(columns, trees, bias))
-            fitted.out_of_bag.append(shares)
+            fitted.out_of_bag.append(shares[self.judged])
         return fitted
 
     def _search(self) -> list[np.ndarray]:
@@ -164,6 +186,12 @@ class ResponseLearner:
         """A bag seeded by ``identity``, and its out-of-bag vote shares, which are even for a row in every bag."""
         seed = stable_hash(self.seed, "bag", self.number, *identity)
         x = self.z[rows][:, columns]
-        trees, votes = bag_trees(x, self.side[rows], self.n_sides, n_trees, share, self.smote, seed)
+        side = self.side[rows]
+        if self.folds is None:
+            trees, votes = bag_trees(x, side, self.n_sides, n_trees, share, self.smote, seed)
+        else:
+            trees, votes = bag_trees_by_fold(
+                x, side, self.folds[rows], self.n_sides, n_trees, share, self.smote, seed
+            )
         totals = votes.sum(axis=1, keepdims=True)
         return trees, np.where(totals > 0, votes / np.maximum(totals, 1), 1 / self.n_sides)

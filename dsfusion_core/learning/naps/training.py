@@ -3,12 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+from sklearn.metrics import pairwise_distances_argmin
 
 from dsfusion_core.foundation.errors import InputError
+from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning.naps.responses import count_sides
 from dsfusion_core.learning.shared.contract import TrainingSet
+from dsfusion_core.learning.shared.folds import classes_in_turn, inner_folds
 from dsfusion_core.learning.shared.resampling import resample
 from dsfusion_core.learning.shared.scaling import Scaler
+
+# These are chosen by hand.
+_INNER_FOLDS = 4  # each tree leaves one out
+_MOST_JUDGED_ROWS = 4000
 
 
 def label_options(label: str) -> set[str]:
@@ -28,6 +35,10 @@ class NapsTraining(TrainingSet):
     scaler: Scaler
     allowed: np.ndarray  # (rows, classes): whether a row's label allows the class
     is_real: np.ndarray  # (rows,): False for a row that resampling added
+    inner_folds: np.ndarray | None  # (rows,): folds that keep each group whole; None without groups
+    judged: np.ndarray  # the real rows of one class, or a sample of them, by which the scores are calibrated
+    origin: np.ndarray  # (rows,): each real row's number in ``raw``
+    raw: TrainingSet  # the rows as given, with -1 for an ambiguous label
     notes: list[str]
 
     def sides(self, response: np.ndarray) -> np.ndarray:
@@ -56,14 +67,29 @@ def naps_training(rows: TrainingSet, resampling: str) -> NapsTraining:
     scaler = Scaler.fit(rows.x)
     z = scaler(rows.x)
     plain = resample(z[~ambiguous], y[~ambiguous], resampling, rows.seed, classes)
+    x = np.vstack([plain.x, z[ambiguous]]).astype(np.float32)
+    origin = np.concatenate([np.flatnonzero(~ambiguous)[plain.origin], np.flatnonzero(ambiguous)])
+    is_real = np.concatenate([plain.origin >= 0, np.ones(ambiguous.sum(), bool)])
+
+    folds = None
+    if rows.groups is not None:
+        # A row that resampling added goes with the nearest real one, from which it was most likely made.
+        if not is_real.all():
+            origin[~is_real] = origin[is_real][pairwise_distances_argmin(x[~is_real], x[is_real])]
+        folds = inner_folds(rows.y, rows.groups, _INNER_FOLDS, generator(rows.seed, "inner"))[origin]
+    judged = generator(rows.seed, "judged").permutation(np.flatnonzero(plain.origin >= 0))
     return NapsTraining(
-        x=np.vstack([plain.x, z[ambiguous]]).astype(np.float32),
+        x=x,
         y=np.concatenate([plain.y, y[ambiguous]]),
         labels=classes,
         groups=None,
         seed=rows.seed,
         scaler=scaler,
         allowed=np.vstack([plain.y[:, None] == np.arange(len(classes)), allowed[ambiguous]]),
-        is_real=np.concatenate([plain.origin >= 0, np.ones(ambiguous.sum(), bool)]),
+        is_real=is_real,
+        inner_folds=folds,
+        judged=np.sort(classes_in_turn(judged, plain.y)[:_MOST_JUDGED_ROWS]),
+        origin=origin,
+        raw=TrainingSet(rows.x, y, classes, rows.groups, rows.seed),
         notes=plain.notes,
     )

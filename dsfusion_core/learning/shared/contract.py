@@ -17,7 +17,7 @@ A job then calls ``answer`` or ``answer_with_parts`` on arrays that it has check
 ``drop_unused_parts`` before it saves a model. It touches no private name of an estimator.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, Self, TypeVar
 
 import numpy as np
@@ -28,6 +28,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dsfusion_core.foundation.errors import InputError
+from dsfusion_core.learning.checks.discounting import discounted_answer
+from dsfusion_core.learning.checks.gauge import HIGHEST_ALARM
+from dsfusion_core.learning.checks.habits import Habits
+from dsfusion_core.learning.checks.health import Examiner
+from dsfusion_core.learning.checks.reference import ReferenceRows
+from dsfusion_core.learning.checks.watch import Watch
+from dsfusion_core.learning.shared.verdict import Verdict
 
 FUSED = "fused"
 """The name of an estimator's own answer, among those of its parts."""
@@ -46,14 +53,6 @@ def check_two_classes(classes: np.ndarray) -> None:
     """Refuse training rows whose distinct labels are these, if there is only one."""
     if len(classes) < 2:
         raise InputError(f"The training rows hold only one class, {str(classes[0])!r}. It takes two.")
-
-
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """A model's answer for some rows."""
-
-    scores: np.ndarray  # (rows, classes); each row sums to 1
-    uncertainty: np.ndarray | None = None  # (rows,): the mass on the whole frame, where the model has one
 
 
 @dataclass(eq=False)
@@ -90,6 +89,12 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
     random_state: RandomStateLike
     classes_: np.ndarray
     notes_: list[str]
+    views_: dict[str, np.ndarray]
+
+    # A model that was saved before format 3 has none of these, and answers unchecked.
+    _watch: Watch | None = None
+    _habits: Habits | None = None
+    _ceiling: float = 1.0
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -108,7 +113,8 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
         y : array-like of shape (n_rows,)
             Each row's class.
         groups : array-like of shape (n_rows,), optional
-            Each row's subject.
+            Each row's subject. Every estimate of how the model will do holds whole subjects out. Without
+            groups it holds out stretches of rows, so give the rows in order of time.
 
         Returns
         -------
@@ -154,7 +160,7 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
         return self.classes_[best]
 
     def uncertainty(self, X: ArrayLike) -> np.ndarray:
-        """Give each row's fused mass on the whole frame. It rises when features are missing.
+        """Give each row's fused mass on the whole frame. It rises when features are missing or unlike training.
 
         Parameters
         ----------
@@ -233,20 +239,22 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
 
     # For jobs: answering and saving.
 
-    def answer(self, x: np.ndarray) -> Verdict:
-        """Give scores and uncertainty in one pass. For jobs: the rows are not checked.
+    def answer(self, x: np.ndarray, is_stuck: np.ndarray | None = None) -> Verdict:
+        """Give scores and uncertainty in one pass, discounting what is unlike training. For jobs.
 
         Parameters
         ----------
         x : ndarray of shape (n_rows, n_features)
-            Floats in the training columns' order, with NaN for a missing cell.
+            Floats in the training columns' order, with NaN for a missing cell. The shape is not checked.
+        is_stuck : ndarray of shape (n_rows, n_features), optional
+            Cells to set aside, however familiar they look.
 
         Returns
         -------
         Verdict
-            The scores and the uncertainty.
+            The scores, the uncertainty, and what was discounted.
         """
-        raise NotImplementedError
+        return self._checked_answer(x, is_stuck)
 
     def answer_with_parts(self, x: np.ndarray, training: TrainingT | None = None) -> dict[str, Verdict]:
         """Answer as the estimator, and as each of its members and variants. For jobs that compare them.
@@ -268,6 +276,18 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
     def drop_unused_parts(self) -> None:
         """Forget what only ``answer_with_parts`` needs. For jobs, to keep a saved model small."""
 
+    def examiner(self) -> Examiner | None:
+        """Give what the model knows of its training rows. For jobs that check a whole table.
+
+        Returns
+        -------
+        Examiner or None
+            None for a model that was saved without that knowledge.
+        """
+        if self._watch is None or self._habits is None:
+            return None
+        return Examiner(self._watch, self._habits, self.views_, self.input_names())
+
     def input_names(self) -> list[str]:
         """Name the training columns. For jobs that must find them in a table.
 
@@ -279,6 +299,32 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
         return [str(name) for name in getattr(self, "feature_names_in_", range(self.n_features_in_))]
 
     # For subclasses.
+
+    def _plain_answer(self, x: np.ndarray) -> Verdict:
+        """The method's own answer, which takes every known cell at its word."""
+        raise NotImplementedError
+
+    def _alarms(self, x: np.ndarray, is_stuck: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """As ``Watch.alarms``."""
+        assert self._watch is not None
+        return self._watch.alarms(x, is_stuck)
+
+    def _checked_answer(
+        self, x: np.ndarray, is_stuck: np.ndarray | None = None, plain: Verdict | None = None
+    ) -> Verdict:
+        """``plain`` is ``_plain_answer(x)``, if the caller has it already."""
+        if self._watch is None:
+            return plain or self._plain_answer(x)
+        cell_alarms, part_alarms = self._alarms(x, is_stuck)
+        verdict = discounted_answer(self._plain_answer, x, cell_alarms, plain)
+        return replace(verdict.capped(self._ceiling), discounts=part_alarms / HIGHEST_ALARM)
+
+    def _learn_checks(self, training: TrainingSet) -> None:
+        """Record what the raw training rows look like. Every method's ``finish`` calls it."""
+        rows = ReferenceRows.draw(training.y, training.groups, training.seed)
+        self._watch = Watch.fit(training.x, rows, self.views_, self.input_names())
+        parts = [part.columns for part in self._watch.parts]
+        self._habits = Habits.fit(training.x, training.y, training.groups, training.n_classes, rows, parts)
 
     def _run_stages(self, training: TrainingT) -> Self:
         parts = [self.work(training, task) for task in self.tasks(training)]

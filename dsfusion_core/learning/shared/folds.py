@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+NO_FOLD = -1
+"""Stands for an inner fold when no row is held out."""
+
 _SIZE_JITTER = (0.7, 1.3)  # lets the seed reorder groups of like size; chosen by hand
 _TIE_BREAK = 1e-9  # among equally good folds, the emptier one wins
 
@@ -35,6 +38,26 @@ def grouped_folds(y: np.ndarray, groups: np.ndarray, n_folds: int, random: np.ra
         fold_of_group[group] = fold
         fold_shares[fold] += group_shares[group]
     return fold_of_group[group_of_row]
+
+
+def inner_folds(
+    y: np.ndarray, groups: np.ndarray | None, n_folds: int, random: np.random.Generator
+) -> np.ndarray:
+    """Folds of the training rows, for an estimate of how a model does on new ones.
+
+    With two groups or more, a group stays together. Otherwise each class is cut into stretches in the order
+    given, since neighbouring rows are often near copies.
+    """
+    if groups is not None and len(np.unique(groups)) > 1:
+        return grouped_folds(y, groups, n_folds, random)
+    place, count = position_within(y)
+    # Classes start at different folds, so that those with few rows do not all fall in the first.
+    return (place * n_folds // count + y) % n_folds
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """At most ``most`` of the numbers under ``count``."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def position_within(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -139,3 +139,9 @@ def fuse(rule: str, probabilities: np.ndarray, skill: MemberSkill) -> np.ndarray
 
     scores = scores + _TIE_BREAK * mean + _LEAST_SCORE
     return scores / scores.sum(axis=1, keepdims=True)
+
+
+def share_of_votes(probabilities: np.ndarray) -> np.ndarray:
+    """(rows, classes), where every member has one vote."""
+    n_members, _, n_classes = probabilities.shape
+    return fuse("vote", probabilities, MemberSkill(np.ones(n_members), np.ones((n_members, n_classes))))

@@ -37,7 +37,8 @@ def standardised(x: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndar
 
 def _skewness(x: np.ndarray) -> np.ndarray:
     mean, spread = moments(x)
-    return np.mean(standardised(x, mean, spread) ** 3, axis=0)
+    z = standardised(x, mean, spread)
+    return np.mean(z * z * z, axis=0)  # NumPy's power is many times slower
 
 
 def log_floors(x: np.ndarray) -> np.ndarray:
@@ -113,6 +114,11 @@ class Scaler:
             precision = np.linalg.inv(z.T @ z / n_rows + ridge * np.eye(n_features))
             _impute(z, missing, precision)
         return cls(floors, mean, spread, precision)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """Where a row of zeros lies once standardised. A logged column has no such place, and gets 0."""
+        return np.where(self.floors > 0, 0, standardised(np.zeros_like(self.mean), self.mean, self.spread))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         z = np.ascontiguousarray(standardised(with_logs(x, self.floors), self.mean, self.spread))

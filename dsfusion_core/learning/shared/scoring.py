@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import log_softmax, softmax
 
 LEAST_POWER = 1e-3
 """The calibration of a model that is no better than chance: it keeps its order, and says next to nothing."""
@@ -13,6 +13,18 @@ NEWTON_STEPS = 25
 _STEP_SIZES = (1, 0.3, 0.1, 0.01)  # tried in turn, until one lowers the loss
 _LEAST_GAIN = 1e-4  # stop when a step gains less than this share of the loss
 _RIDGE = 1e-9  # keeps the Hessian invertible
+
+_SCORE_FLOOR = 1e-7
+
+
+def log_scores(scores: np.ndarray) -> np.ndarray:
+    """Logarithms that stay finite at a score of 0."""
+    return np.log(scores + _SCORE_FLOOR)
+
+
+def powered(scores: np.ndarray, power: float) -> np.ndarray:
+    """(rows, classes) scores raised to a calibrating power, and scaled to sum to 1 again."""
+    return softmax(power * log_scores(scores), axis=1)
 
 
 def row_weights(y: np.ndarray, balanced: bool) -> np.ndarray:

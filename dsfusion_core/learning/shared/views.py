@@ -20,6 +20,17 @@ def views_by_prefix(names: list[str]) -> dict[str, list[int]]:
     return views
 
 
+def channels_of(columns: np.ndarray, names: list[str]) -> dict[str, np.ndarray]:
+    """A view's columns by channel, if it has several. ``eeg__Fp1__alpha`` is of the channel ``eeg__Fp1``."""
+    channels: dict[str, list[int]] = {}
+    for column in columns.tolist():
+        if "__" in names[column]:
+            channels.setdefault(names[column].rpartition("__")[0], []).append(column)
+    if len(channels) < 2:
+        return {}
+    return {name: np.array(own) for name, own in channels.items()}
+
+
 def resolve_views(given: ViewColumns | None, names: list[str]) -> dict[str, np.ndarray]:
     """The positions of each view's columns among ``names``. By default, the views are the names' prefixes."""
     positions: dict[str | int, int] = {}

@@ -3,11 +3,21 @@
 import pandas as pd
 
 from dsfusion_core.learning.shared.contract import FUSED
+from dsfusion_jobs.classify.faults import NOISE_DEVIATIONS, TRIED_MODELS
 from dsfusion_jobs.classify.metrics import CURVE_GRID, ModelSummary, is_member
 from dsfusion_jobs.reports.figures import PALETTE, bars, figure, shorten
 from dsfusion_jobs.reports.page import Section
 
-SIMPLE_RIVALS = ("best-member", "forest", "logistic", "svm", "svm-pca", "majority")
+SIMPLE_RIVALS = (
+    "best-member",
+    "forest",
+    "boosting",
+    "autoencoder-forest",
+    "logistic",
+    "svm",
+    "svm-pca",
+    "majority",
+)
 
 _MAIN_COLOUR = PALETTE[0]
 _FUSED_COLOUR = PALETTE[1]
@@ -48,7 +58,9 @@ def ranking(metrics: pd.DataFrame) -> Section:
     if "best-member" in set(shown.model):
         caption += " best-member is the member that each fold's training rows would pick."
     if members:
-        caption += " Light bars are the best single members."
+        caption += (
+            " Light bars are the members that scored best on the test rows, which only hindsight can pick."
+        )
     return Section("Every model", caption, drawing)
 
 
@@ -111,6 +123,32 @@ def without_the_weakest(rows: pd.DataFrame, fused_accuracy: float) -> Section:
     axes.legend(fontsize=8)
     caption = "Members are ranked inside each fold's training rows."
     return Section("Dropping the weakest member in turn", caption, drawing)
+
+
+def under_faults(rows: pd.DataFrame) -> Section:
+    """From the table ``faults``: a line for each fault of each view, and a mark for each model."""
+    rows = rows.assign(case=(rows["view"] + " " + rows.fault).fillna("no fault"))
+    cases = list(dict.fromkeys(rows.sort_values(["view", "fault"], na_position="first").case))
+    drawing = figure(8.4, 1.4 + 0.22 * len(cases))
+    accuracy, calibration = drawing.subplots(1, 2, sharey=True)
+    for model, colour, marker in zip(
+        TRIED_MODELS, (_FUSED_COLOUR, _MAIN_COLOUR, _RIVAL_COLOUR), "ox+", strict=True
+    ):
+        own = rows[rows.model == model]
+        if len(own):
+            places = [cases.index(case) for case in own.case]
+            accuracy.plot(100 * own.balanced_accuracy, places, marker, color=colour, label=model)
+            calibration.plot(own.calibration_error, places, marker, color=colour)
+    accuracy.set_yticks(range(len(cases)), [shorten(case, 30) for case in cases], fontsize=9)
+    accuracy.set(xlabel=_ACCURACY_LABEL, ylim=(len(cases) - 0.4, -0.6))
+    calibration.set(xlabel="Calibration error (0 is best)", xlim=(0, None))
+    drawing.legend(loc="outside upper center", ncols=len(TRIED_MODELS), fontsize=9)
+    caption = (
+        "The models were trained on whole rows. Each view of the test rows was then removed, given simulated noise of "
+        f"{NOISE_DEVIATIONS} deviations, or set to zero. The calibration error is the mean gap "
+        "between confidence and accuracy."
+    )
+    return Section("When a view breaks", caption, drawing)
 
 
 def scarce_labels(rows: pd.DataFrame) -> Section:

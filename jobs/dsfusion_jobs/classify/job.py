@@ -2,6 +2,7 @@
 
 from dsfusion_jobs.classify.dataset import build_dataset
 from dsfusion_jobs.classify.gathering import gather
+from dsfusion_jobs.classify.pairs import pairs_table
 from dsfusion_jobs.classify.planning import final_fit, plan_fits
 from dsfusion_jobs.classify.report import conclude, sections
 from dsfusion_jobs.classify.settings import Settings
@@ -15,7 +16,7 @@ from dsfusion_jobs.inputs.tables import read_spread
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 
-TABLES = ("predictions", "metrics", "recalls", "subjects", "ablation", "scarce", "choices")
+TABLES = ("predictions", "metrics", "recalls", "subjects", "ablation", "faults", "scarce", "choices", "pairs")
 _PREDICTION_ORDER = [("model", "ascending"), ("repeat", "ascending"), ("row", "ascending")]
 
 
@@ -41,9 +42,12 @@ def run(run: Run, settings: Settings) -> None:
 
     with run.step("fit", f"Fitting {len(fits):,} models and their members"):
         evaluation = run_evaluation(
-            run.spark.sparkContext, data, fits, design.split.has_group, settings.partitions
+            run.spark.sparkContext, data, fits, design.split.has_group, design.caution, settings.partitions
         )
         run.keep(evaluation.outcomes)
+    if settings.pairs:
+        with run.step("pairs", "Comparing every two subjects"):
+            evaluation.tables["pairs"] = pairs_table(run.spark.sparkContext, data, design.split.known_share)
     run.warnings += warnings
     for note in evaluation.notes:
         run.warn(f"Note that {note}.")

@@ -1,7 +1,7 @@
 """How well each model did. Throughout, ``y`` holds class numbers and ``scores`` is (rows, classes)."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,23 @@ from sklearn.metrics import average_precision_score, precision_recall_curve, roc
 
 from dsfusion_core.learning.shared.contract import FUSED
 from dsfusion_core.learning.shared.scoring import recalls
+from dsfusion_core.learning.shared.verdict import Verdict
 from dsfusion_core.statistics.calibration import Reliability
 from dsfusion_jobs.classify.dataset import Dataset
 from dsfusion_jobs.classify.outcomes import FoldAnswer
+from dsfusion_jobs.formats.models.scores import Caution
 
 CURVE_GRID = np.linspace(0, 1, 201)
+_ACCURACIES = ("accuracy", "balanced_accuracy")
+_FAULT_MEASURES = (
+    *_ACCURACIES,
+    "calibration_error",
+    "answered_share",
+    "answered_accuracy",
+    "coverage",
+    "set_size",
+    "rows",
+)
 _SORT_WIDTH = 9  # names are padded with zeros to this width, so that numbers sort as numbers
 
 
@@ -42,7 +54,7 @@ class ModelSummary:
 
 def is_side_study(model: str) -> bool:
     """Whether a model has a table of its own, and stays out of ``metrics`` and ``predictions``."""
-    return model.startswith(("ablation/", "scarce/"))
+    return model.startswith(("ablation/", "scarce/", "faults/"))
 
 
 def is_member(model: str) -> bool:
@@ -64,6 +76,7 @@ def _measures(y: np.ndarray, scores: np.ndarray, accuracy_only: bool) -> dict[st
         "accuracy": accuracy,
         "balanced_accuracy": float(np.nanmean(recalls(y, predicted, n_classes))),
     }
+    measures["calibration_error"] = Reliability.of(scores.max(axis=1), predicted == y).error
     if accuracy_only:
         return measures
 
@@ -72,7 +85,21 @@ def _measures(y: np.ndarray, scores: np.ndarray, accuracy_only: bool) -> dict[st
     for name, area in (("auroc", roc_auc_score), ("aupr", average_precision_score)):
         areas = [area(y == label, scores[:, label]) for label in _rankable_classes(y)]
         measures[name] = np.mean(areas) if areas else np.nan
-    measures["calibration_error"] = Reliability.of(scores.max(axis=1), predicted == y).error
+    return measures
+
+
+def _caution_measures(y: np.ndarray, scores: np.ndarray, caution: Caution) -> dict[str, float]:
+    """What abstaining and prediction sets gave, where they were asked for."""
+    measures = {}
+    if caution.abstain_below:
+        is_answered = scores.max(axis=1) >= caution.abstain_below
+        is_right = scores.argmax(axis=1) == y
+        measures["answered_share"] = is_answered.mean()
+        measures["answered_accuracy"] = is_right[is_answered].mean() if is_answered.any() else np.nan
+    if caution.coverage is not None:
+        sets = Verdict(scores).prediction_sets(caution.coverage)
+        measures["coverage"] = sets[np.arange(len(y)), y].mean()
+        measures["set_size"] = sets.sum(axis=1).mean()
     return measures
 
 
@@ -99,7 +126,7 @@ def _by_subject(subjects: np.ndarray, y: np.ndarray, is_right: np.ndarray) -> pd
     return table.reset_index()
 
 
-def summarise(model: str, answers: Iterable[FoldAnswer], data: Dataset) -> ModelSummary:
+def summarise(model: str, answers: Iterable[FoldAnswer], data: Dataset, caution: Caution) -> ModelSummary:
     """Score one model. A repeat's folds are pooled, and rows with an ambiguous label are not scored."""
     ordered = sorted(answers, key=lambda answer: (answer.repeat, answer.fold, answer.rows[0]))
     all_rows = np.concatenate([answer.rows for answer in ordered])
@@ -122,6 +149,7 @@ def summarise(model: str, answers: Iterable[FoldAnswer], data: Dataset) -> Model
         "model": model,
         **by_repeat.mean(),
         **by_repeat.std().add_suffix("_sd"),
+        **_caution_measures(y, scores, caution),
         "rows": len(y) // len(by_repeat),
         "seconds": sum(seconds) if seconds else np.nan,
     }
@@ -160,13 +188,15 @@ def _recall_table(summaries: list[ModelSummary], classes: list[str]) -> pd.DataF
     return pd.DataFrame(rows)
 
 
-def _side_study_table(summaries: Iterable[ModelSummary], study: str, keys: list[str]) -> pd.DataFrame:
-    """The models named STUDY/FIRST/SECOND, with those two parts in the columns ``keys``."""
+def _side_study_table(
+    summaries: Iterable[ModelSummary], study: str, keys: list[str], measures: Sequence[str] = _ACCURACIES
+) -> pd.DataFrame:
+    """The models named STUDY/FIRST/SECOND and so on, with those parts in the columns ``keys``."""
     rows = []
     for summary in summaries:
         if summary.model.startswith(f"{study}/"):
-            row = dict(zip(keys, summary.model.split("/", 2)[1:], strict=True))
-            rows.append(row | {name: summary.metrics[name] for name in ("accuracy", "balanced_accuracy")})
+            row = dict(zip(keys, summary.model.split("/", len(keys))[1:], strict=True))
+            rows.append(row | {name: summary.metrics[name] for name in measures if name in summary.metrics})
     rows.sort(key=lambda row: [row[key].zfill(_SORT_WIDTH) for key in keys])
     return pd.DataFrame(rows)
 
@@ -191,6 +221,9 @@ def summary_tables(
     ablation = _side_study_table(summaries.values(), "ablation", ["kind", "removed"])
     if len(ablation):
         tables["ablation"] = ablation
+    faults = _side_study_table(summaries.values(), "faults", ["model", "fault", "view"], _FAULT_MEASURES)
+    if len(faults):
+        tables["faults"] = faults.assign(view=faults["view"].where(faults["view"] != ""))
     scarce = _side_study_table(summaries.values(), "scarce", ["labelled_pct", "model"])
     if len(scarce):
         tables["scarce"] = scarce.astype({"labelled_pct": float}).sort_values(["labelled_pct", "model"])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from dsfusion_core.learning.shared.contract import StagedClassifier
+from dsfusion_jobs.formats.models.scores import Caution
 
 WITHOUT_TARGETS = "without-targets"
 """The model that is ``fused``, but is not shown the columns of ``--targets``."""
@@ -52,3 +53,4 @@ class EvaluationDesign:
     split: SplitOptions
     models: dict[str, StagedClassifier]  # unfitted, by name, with ``fused`` first
     sample: int | None
+    caution: Caution

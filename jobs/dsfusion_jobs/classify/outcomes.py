@@ -8,9 +8,11 @@ import numpy as np
 
 from dsfusion_core.learning import Committee, LateFusion
 from dsfusion_core.learning.late_fusion.members import FittedMember
-from dsfusion_core.learning.shared.contract import FUSED, FittedPart, StagedClassifier, Verdict
+from dsfusion_core.learning.shared.contract import FUSED, FittedPart, StagedClassifier
 from dsfusion_core.learning.shared.splits import Fold
+from dsfusion_core.learning.shared.verdict import Verdict
 from dsfusion_jobs.classify.dataset import Dataset
+from dsfusion_jobs.classify.faults import TRIED_MODELS, tried_rows, with_each_fault
 from dsfusion_jobs.classify.planning import FINAL, PlannedFit
 from dsfusion_jobs.formats.models.estimators import estimator_to_bytes
 
@@ -76,7 +78,24 @@ def _over_all_classes(verdict: Verdict, learned: np.ndarray, classes: list[str])
     """A class that the training rows lacked scores 0."""
     scores = np.zeros((len(verdict.scores), len(classes)))
     scores[:, np.searchsorted(classes, learned)] = verdict.scores
-    return Verdict(scores, verdict.uncertainty)
+    return Verdict(scores, verdict.uncertainty, verdict.is_unknown)
+
+
+def _answers_under_faults(
+    fit: PlannedFit, model: StagedClassifier, rows: np.ndarray, data: Dataset
+) -> Iterator[FoldAnswer]:
+    """Named ``faults/MODEL/FAULT/VIEW``."""
+    rows = np.intersect1d(rows, tried_rows(fit.fold))
+    rows = rows[data.truth(rows) >= 0]
+    if fit.model not in TRIED_MODELS or not len(rows):
+        return
+    # All the faults are answered at once, since some models cost more for each call than for each row.
+    names, tables = zip(*with_each_fault(data, fit.fold, rows), strict=True)
+    verdict = _over_all_classes(model.answer(np.vstack(tables)), model.classes_, data.classes)
+    for name, own in zip(names, np.split(np.arange(len(verdict.scores)), len(names)), strict=True):
+        yield FoldAnswer(
+            f"faults/{fit.model}/{name}", fit.fold.repeat, fit.fold.number, rows, verdict.take(own), None
+        )
 
 
 def finish_fit(fit: PlannedFit, parts: list[FittedPart], data: Dataset) -> FitOutcome:
@@ -84,8 +103,9 @@ def finish_fit(fit: PlannedFit, parts: list[FittedPart], data: Dataset) -> FitOu
     started = time.perf_counter()
     estimator, training = fit.prepare(data)
     estimator.finish(training, parts)
-    outcome = FitOutcome(list(estimator.notes_), choice=_choice_row(fit, estimator))
+    outcome = FitOutcome([], choice=_choice_row(fit, estimator))
     if fit.model == FINAL:
+        outcome.notes += estimator.notes_
         estimator.drop_unused_parts()
         outcome.saved = estimator_to_bytes(estimator)
         return outcome
@@ -104,10 +124,11 @@ def finish_fit(fit: PlannedFit, parts: list[FittedPart], data: Dataset) -> FitOu
         # A model's times are summed later, so the parts count towards the first test set only.
         seconds[fit.model] = seconds_of_parts + time.perf_counter() - started
         seconds_of_parts = 0.0
-        started = time.perf_counter()
 
         for name, verdict in verdicts.items():
             widened = _over_all_classes(verdict, estimator.classes_, data.classes)
             answer = FoldAnswer(name, fit.fold.repeat, fit.fold.number, rows, widened, seconds.get(name))
             outcome.answers.append(answer)
+        outcome.answers += _answers_under_faults(fit, model, rows, data)
+        started = time.perf_counter()
     return outcome

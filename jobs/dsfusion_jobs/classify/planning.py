@@ -55,7 +55,11 @@ class PlannedFit:
 
     def _groups(self, rows: LabelledRows, train: np.ndarray) -> np.ndarray | None:
         """What stays together in the inner folds: a subject, or else neighbours in time."""
-        if isinstance(self.estimator, Committee) or self.split.name == "subjects":
+        # The saved model is taken to be for new subjects, unless the split says that it is for later rows of these.
+        is_for_new_subjects = (
+            self.model == FINAL and self.split.name != "within" and len(set(rows.subjects)) > 1
+        )
+        if isinstance(self.estimator, Committee) or self.split.name == "subjects" or is_for_new_subjects:
             return rows.subjects[train]
         return None if rows.spans is None else rows.stretches(_STRETCHES)[train]
 
@@ -105,6 +109,11 @@ def _split_warnings(folds: list[Fold], data: Dataset, split: SplitOptions) -> li
         warnings.append(
             "The same subjects are in training and test rows, which flatters every score. Pass --group "
             "subject to test on unseen ones."
+        )
+    if split.name == "within" and len(set(data.rows.subjects)) > 1:
+        warnings.append(
+            "Under --split within, the model is chosen and calibrated for later rows of the same subjects. For new "
+            "ones, use --split subjects."
         )
     purged = sum(fold.purged for fold in folds if fold.repeat == 0)
     if purged:

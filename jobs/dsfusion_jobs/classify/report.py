@@ -7,6 +7,7 @@ from dsfusion_core.learning.shared.contract import FUSED
 from dsfusion_jobs.classify import figures
 from dsfusion_jobs.classify.metrics import ModelSummary, paired_p
 from dsfusion_jobs.classify.options import SplitOptions
+from dsfusion_jobs.classify.pairs import pair_sections
 from dsfusion_jobs.reports.figures import confusion, trust
 from dsfusion_jobs.reports.page import Section, table
 from dsfusion_jobs.runtime.run import Run
@@ -19,10 +20,11 @@ _TESTED_ON = {
     "shuffled": "shuffled rows, which leak",
 }
 _HEADLINE_RIVALS = {
-    "best-member": "the best single member",
+    "best-member": "the member that training picked",
     "logistic": "logistic regression",
     "svm": "a linear SVM",
     "forest": "a random forest",
+    "boosting": "gradient boosting",
 }
 # What each model is, and the mean accuracy that Li 2015 reports for it on 15 pilots (section 4.3.1 and Table 17).
 _SCENARIOS = {
@@ -67,6 +69,12 @@ def conclude(run: Run, summaries: dict[str, ModelSummary], method: str, split: S
         "accuracy": summaries[FUSED].metrics["accuracy"],
     }
     run.headline = _headline(summaries, method, split.name)
+    fused = summaries[FUSED].metrics
+    run.results |= {name: fused[name] for name in ("answered_share", "coverage", "set_size") if name in fused}
+    if "answered_share" in fused:
+        run.headline += f" It abstains on {1 - fused['answered_share']:.1%} of the rows."
+    if "coverage" in fused:
+        run.headline += f" Its prediction sets hold the true class in {fused['coverage']:.1%} of the rows."
     if split.name == "shuffled":
         run.warn(
             "The shuffled split puts neighbouring and overlapping windows on both sides. Its scores will "
@@ -139,12 +147,16 @@ def sections(
 
     parts = [figures.ranking(tables["metrics"]), figures.curves(shown)]
     parts += [_confusion(summary, classes) for summary in shown[:2]]
+    if "faults" in tables:
+        parts.append(figures.under_faults(tables["faults"]))
     if "subjects" in tables:
         parts.append(figures.each_subject(shown))
     if set(_SCENARIOS) <= set(summaries):
         parts.append(_scenarios(summaries))
     if "ablation" in tables:
         parts += _ablations(tables["ablation"], fused.metrics["balanced_accuracy"])
+    if "pairs" in tables:
+        parts += pair_sections(tables["pairs"])
     if "scarce" in tables:
         parts.append(figures.scarce_labels(tables["scarce"]))
 

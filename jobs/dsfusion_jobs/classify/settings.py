@@ -18,18 +18,19 @@ from dsfusion_jobs.classify.options import (
     LabelOptions,
     SplitOptions,
 )
+from dsfusion_jobs.formats.models.scores import ABSTAIN_HELP, COVERAGE_HELP, Caution
 from dsfusion_jobs.inputs.tables import WHERE_HELP
 from dsfusion_jobs.runtime.settings import INPUT, CommaList, JobSettings, flag, pairs
 
 _BASELINE_SHARE = 0.2  # Li 2015, chapter 4
 _WITHIN_SHARE = 0.5  # chosen by hand
 _SCARCE_PERCENTS = [1.0, 3.0, 5.0, 10.0, 15.0, 20.0]  # as in Li 2015
-_Member = Literal["knn", "lda", "qda", "mlp", "tree", "svm", "forest", "templates"]
+_Member = Literal["knn", "lda", "qda", "mlp", "tree", "svm", "linear-svm", "forest", "templates"]
 _DEEP_SWITCHES = ("pca", "selection", "pretrain", "dropout", "adaptive")
 _SETTINGS_OF_METHOD = {
     "late-fusion": ("members", "rules"),
-    "naps": ("variant", "sensors", "sensor_size", "bags"),
-    "committee": ("members", "committee_size"),
+    "naps": ("variant", "responses", "sensors", "sensor_size", "bags"),
+    "committee": ("members", "committee_size", "bootstrap_vote"),
     "deep": (
         "layers",
         "network",
@@ -88,21 +89,35 @@ class EvaluationSettings(BaseModel):
         None,
         description="With --split baseline, also train on these first percentages. [default for deep: 1,3,5,10,15,20]",
     )
+    coverage: float | None = Field(None, gt=0, lt=1, description=COVERAGE_HELP)
+    abstain_below: float = Field(0.0, ge=0, le=1, description=ABSTAIN_HELP)
+    rivals: CommaList[Literal["forest", "boosting", "autoencoder-forest"]] = Field(
+        cast(Any, ["forest", "boosting"]),
+        description="The models on all columns that stand beside fused: forest, boosting, autoencoder-forest.",
+    )
 
     members: CommaList[_Member] | None = Field(
         None,
         min_length=1,
-        description="late-fusion: knn,lda,qda,mlp,tree,svm (the default), forest, templates. committee: svm,mlp.",
+        description="late-fusion: knn,lda,qda,mlp,tree,svm (the default), linear-svm, forest, templates. "
+        "committee: svm,mlp.",
     )
     rules: CommaList[
         Literal["vote", "weighted-vote", "max", "mean", "median", "dempster", "sugeno", "choquet"]
     ] = Field(
         cast(Any, list(RULES)), min_length=1, description="late-fusion: the rules to run and to pick from."
     )
-    variant: CommaList[Literal["measured", "paper", "one-against-all"]] = Field(
+    variant: CommaList[Literal["measured", "paper", "paper-once", "one-against-all", "six-forests"]] = Field(
         cast(Any, ["measured"]),
         min_length=1,
-        description="naps: measured, paper or one-against-all. fused is the first; the rest are compared.",
+        description="naps: measured, paper, paper-once, one-against-all or six-forests. "
+        "fused is the first; the rest are compared.",
+    )
+    responses: CommaList[Literal["all", "one-against-rest", "two-against-two"]] = Field(
+        cast(Any, ["all"]),
+        min_length=1,
+        description="naps: the partitions of the classes to fuse: all, one-against-rest or two-against-two. "
+        "fused uses the first; the rest are compared.",
     )
     sensors: int = Field(
         175, ge=1, le=10_000, description="naps: how many random sets of features are tried."
@@ -110,6 +125,10 @@ class EvaluationSettings(BaseModel):
     sensor_size: int = Field(11, ge=1, le=10_000, description="naps: features in each.")
     bags: int = Field(25, ge=1, le=10_000, description="naps: trees in each model.")
     committee_size: int = Field(9, ge=1, le=1000, description="committee: members for each subject.")
+    bootstrap_vote: bool = Field(
+        False,
+        description="committee: answer by the vote of the person's own members, as in Li 2015, section 7.3.3.",
+    )
     layers: CommaList[Annotated[int, Field(ge=1, le=5000)]] = Field(
         [100, 50, 20], min_length=1, description="deep: the hidden layers' widths."
     )
@@ -170,6 +189,7 @@ class EvaluationSettings(BaseModel):
             split=split,
             models=self._models(split),
             sample=self.sample,
+            caution=Caution(self.coverage, self.abstain_below),
         )
 
     def _split_options(self) -> SplitOptions:
@@ -195,10 +215,19 @@ class EvaluationSettings(BaseModel):
         estimator: StagedClassifier
         if self.method == "naps":
             estimator = NAPS(
-                self.variant[0], sensors=self.sensors, sensor_size=self.sensor_size, bags=self.bags
+                self.variant[0],
+                responses=self.responses[0],
+                sensors=self.sensors,
+                sensor_size=self.sensor_size,
+                bags=self.bags,
             )
         elif self.method == "committee":
-            estimator = Committee(self.committee_size, kinds=self.members or VOTER_KINDS, known=known_share)
+            estimator = Committee(
+                self.committee_size,
+                kinds=self.members or VOTER_KINDS,
+                known=known_share,
+                bootstrap_vote=self.bootstrap_vote,
+            )
         elif self.method == "deep":
             estimator = DeepFeatures(
                 self.layers,
@@ -220,13 +249,15 @@ class EvaluationSettings(BaseModel):
             models[f"{FUSED}+{resampling}"] = clone(fused).set_params(resampling=resampling)
         for variant in self.variant[1:]:
             models[f"naps-{variant}"] = clone(fused).set_params(variant=variant)
+        for responses in self.responses[1:]:
+            models[f"naps-{responses}"] = clone(fused).set_params(responses=responses)
         for switch in _DEEP_SWITCHES:
             if self.ablate and getattr(self, switch):
                 models[f"without-{switch}"] = clone(fused).set_params(**{switch: False})
         if self.ablate and self.targets:
             models[WITHOUT_TARGETS] = clone(fused)
 
-        rivals = ["majority", "forest"]
+        rivals = ["majority", *self.rivals]
         if split.name == "baseline":
             rivals.append("logistic")
         if self.method == "deep":
@@ -244,7 +275,18 @@ class Settings(EvaluationSettings, JobSettings):
     header: bool | None = Field(
         None, description="Whether the table has a header row. Needed if its first row is numbers."
     )
+    pairs: bool = Field(
+        False,
+        description="Also test each subject's model on every other, and measure how unlike they are. Needs --group.",
+    )
     save_model: bool = Field(True, description="Also fit on all the rows, and save that model for predict.")
 
+    @model_validator(mode="after")
+    def _pairs_need_subjects(self) -> Self:
+        if self.pairs and self.group is None:
+            raise ValueError("--pairs needs --group, the column of subjects")
+        return self
+
     def unwritten(self) -> dict[str, str]:
-        return {} if self.save_model else {"model": "save_model"}
+        switches = {"model": "save_model", "pairs": "pairs"}
+        return {name: switch for name, switch in switches.items() if not getattr(self, switch)}

@@ -17,7 +17,7 @@ from dsfusion_jobs.classify.metrics import ModelSummary, is_side_study, summaris
 from dsfusion_jobs.classify.outcomes import FitOutcome, FoldAnswer
 from dsfusion_jobs.classify.planning import PlannedFit, plan_fits
 from dsfusion_jobs.classify.settings import EvaluationSettings
-from dsfusion_jobs.formats.models.scores import answer_columns, answer_fields
+from dsfusion_jobs.formats.models.scores import Caution, answer_columns, answer_fields
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.runtime.blocks import from_frame, to_frame
 from dsfusion_jobs.runtime.session import check_executors, input_errors
@@ -44,7 +44,7 @@ def _prediction_schema(classes: list[str]) -> pa.Schema:
     return pa.schema([*keys, ("truth", pa.string()), *answer_fields(classes)])
 
 
-def _as_predictions(answer: FoldAnswer, data: Dataset, schema: pa.Schema) -> pa.Table:
+def _as_predictions(answer: FoldAnswer, data: Dataset, schema: pa.Schema, caution: Caution) -> pa.Table:
     n_rows = len(answer.rows)
     columns = [
         data.row_numbers[answer.rows],
@@ -53,7 +53,7 @@ def _as_predictions(answer: FoldAnswer, data: Dataset, schema: pa.Schema) -> pa.
         pa.repeat(answer.repeat, n_rows),
         data.rows.labels[answer.rows].astype(object),
     ]
-    return pa.table(columns + answer_columns(answer.verdict, data.classes), schema=schema)
+    return pa.table(columns + answer_columns(answer.verdict, data.classes, caution), schema=schema)
 
 
 def _for_the_driver(outcome: FitOutcome) -> tuple[FitOutcome, int]:
@@ -63,7 +63,12 @@ def _for_the_driver(outcome: FitOutcome) -> tuple[FitOutcome, int]:
 
 
 def run_evaluation(
-    context: SparkContext, data: Dataset, fits: list[PlannedFit], by_subject: bool, partitions: int | None
+    context: SparkContext,
+    data: Dataset,
+    fits: list[PlannedFit],
+    by_subject: bool,
+    caution: Caution,
+    partitions: int | None,
 ) -> Evaluation:
     """Run the fits, and score each model; ``by_subject`` also scores each subject."""
     if not any((data.truth(fit.fold.test) >= 0).any() for fit in fits):
@@ -77,7 +82,9 @@ def run_evaluation(
     labels = context.broadcast(data.without_features())
     answers = outcomes.flatMap(lambda outcome: outcome.answers).coalesce(2 * context.defaultParallelism)
     by_model = answers.groupBy(lambda answer: answer.model, context.defaultParallelism)
-    scored = map_capped(by_model, lambda groups: (summarise(name, own, labels.value) for name, own in groups))
+    scored = map_capped(
+        by_model, lambda groups: (summarise(name, own, labels.value, caution) for name, own in groups)
+    )
     summaries = {summary.model: summary for summary in scored.collect()}
 
     tables = summary_tables(summaries, data.classes, by_subject)
@@ -89,7 +96,7 @@ def run_evaluation(
     main_answers = answers.filter(lambda answer: not is_side_study(answer.model))
     return Evaluation(
         outcomes=outcomes,
-        predictions=main_answers.map(lambda answer: _as_predictions(answer, labels.value, schema)),
+        predictions=main_answers.map(lambda answer: _as_predictions(answer, labels.value, schema, caution)),
         schema=schema,
         n_predictions=sum(prediction_counts),
         summaries=summaries,
@@ -117,10 +124,11 @@ def evaluate(frame: DataFrame, seed: int = 0, **study: Any) -> tuple[DataFrame, 
     -------
     predictions : pyspark.sql.DataFrame
         One row for each model, repeat and test row: ``row``, ``model``, ``fold``, ``repeat``, ``truth``,
-        ``predicted``, ``scores``, ``confidence``, ``uncertainty`` and ``score_CLASS``. The method's own model is
+        ``predicted``, ``scores``, ``confidence``, ``uncertainty``, ``score_CLASS``, ``status``, ``prediction_set``
+        and ``set_size``. The method's own model is
         ``fused``.
     tables : dict of str to pandas.DataFrame
-        ``metrics``, ``recalls`` and ``warnings``; and, where they apply, ``subjects``, ``ablation``, ``scarce``
+        ``metrics``, ``recalls``, ``faults`` and ``warnings``; and, where they apply, ``subjects``, ``ablation``, ``scarce``
         and ``choices``.
 
     Raises
@@ -150,6 +158,8 @@ def evaluate(frame: DataFrame, seed: int = 0, **study: Any) -> tuple[DataFrame, 
         blocks.unpersist()
         data = build_dataset(tables, [True], row_numbers, design.columns, design.labels, warnings)
         fits = plan_fits(data, design.models, design.split, seed, warnings)
-        evaluation = run_evaluation(spark.sparkContext, data, fits, design.split.has_group, partitions=None)
+        evaluation = run_evaluation(
+            spark.sparkContext, data, fits, design.split.has_group, design.caution, partitions=None
+        )
     small_tables = evaluation.tables | {"warnings": pd.DataFrame({"warning": warnings + evaluation.notes})}
     return to_frame(spark, evaluation.predictions, evaluation.schema), small_tables

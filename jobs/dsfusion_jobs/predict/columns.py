@@ -49,11 +49,15 @@ class ModelInputs:
 
     def people(self, tables: list[Table]) -> np.ndarray:
         """Each row's subject, or empty text if the tables lack the column that was ``--group``."""
-        group = self.description.group
-        for table in tables:
-            if group and table.has(group):
-                return table.text(group)
-        return np.full(len(tables[0]), "")
+        return text_column(tables, self.description.group, allow_empty=False)
+
+
+def text_column(tables: list[Table], name: str | None, allow_empty: bool = True) -> np.ndarray:
+    """A column from the first table that has it, or empty text if none does."""
+    for table in tables:
+        if name and table.has(name):
+            return table.text(name, allow_empty=allow_empty)
+    return np.full(len(tables[0]), "")
 
 
 def column_uses(description: ModelDescription) -> dict[str, str]:

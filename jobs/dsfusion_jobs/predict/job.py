@@ -1,29 +1,34 @@
 """Apply a model that classify saved, to a table of any size."""
 
 import operator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from pyspark import RDD
 
 from dsfusion_core.foundation.errors import InputError, listing, many
 from dsfusion_core.learning import Committee
 from dsfusion_core.learning.shared.contract import StagedClassifier
+from dsfusion_jobs.formats.models.scores import Caution
 from dsfusion_jobs.formats.models.stored import SavedModel
 from dsfusion_jobs.formats.tables.account import account_of_uses
 from dsfusion_jobs.formats.tables.spellings import one_spelling
 from dsfusion_jobs.formats.tables.table import Table
 from dsfusion_jobs.inputs.models import NumberedTable, load_model, number_rows
 from dsfusion_jobs.inputs.tables import accounted, described, read_spread
-from dsfusion_jobs.predict.alignment import align
+from dsfusion_jobs.predict.alignment import AlignedBlock, align
 from dsfusion_jobs.predict.columns import column_uses, find_inputs, with_model_vectors
-from dsfusion_jobs.predict.report import conclude, sections
+from dsfusion_jobs.predict.counts import PredictionCounts
+from dsfusion_jobs.predict.health import HEALTH, Checkup, check_up
+from dsfusion_jobs.predict.report import alarms, conclude, sections
 from dsfusion_jobs.predict.settings import Settings
-from dsfusion_jobs.predict.transform import CARRIED, PredictionCounts, Predictor, predict_blocks
+from dsfusion_jobs.predict.transform import CARRIED, Answered, Predictor, predict_blocks
 from dsfusion_jobs.reports.page import write_report
 from dsfusion_jobs.runtime.run import Run
 
-TABLES = ("predictions",)
+TABLES = ("predictions", "health")
 
 
 def _read_tables(
@@ -74,6 +79,27 @@ def _adapt_to_baseline(run: Run, model: SavedModel, paths: list[str]) -> dict[st
     return adapted
 
 
+def _answer(
+    run: Run, blocks: "RDD[AlignedBlock]", predictor: Predictor
+) -> tuple["RDD[Answered]", Checkup | None]:
+    """Answer and survey the rows in one pass. If something turns out to be stuck, answer again without it."""
+    examiner = predictor.estimator.examiner()
+    answers = run.keep(predict_blocks(blocks, predictor))
+    if examiner is None:
+        return answers, None
+
+    def checkup_of(answers: "RDD[Answered]") -> Checkup:
+        surveys = answers.flatMap(lambda answered: answered.surveys.items())
+        return check_up(surveys, examiner, predictor.has_origins)
+
+    checkup = checkup_of(answers)
+    if not checkup.stuck:
+        return answers, checkup
+    answers.unpersist()
+    answers = run.keep(predict_blocks(blocks, replace(predictor, checkup=checkup)))
+    return answers, checkup_of(answers)
+
+
 def run(run: Run, settings: Settings) -> None:
     """Read the model and the tables, answer on the executors, and write the predictions."""
     with run.step("read", "Reading"):
@@ -87,16 +113,33 @@ def run(run: Run, settings: Settings) -> None:
 
     n_rows = tables[0].n_rows
     given_names = {name.lower() for table in tables for name in table.names}
-    predictor = Predictor(model.estimator, adapted, inputs, [name for name in CARRIED if name in given_names])
+    subject_columns = [
+        name for name in (model.description.group, "subject") if name and name.lower() in given_names
+    ]
+    predictor = Predictor(
+        estimator=model.estimator,
+        adapted=adapted,
+        inputs=inputs,
+        carried=[name for name in CARRIED if name in given_names],
+        caution=Caution(settings.coverage, settings.abstain_below),
+        subject_column=next(iter(subject_columns), None),
+    )
     with run.step("predict", f"Predicting {many(n_rows, 'row')}"):
-        answers = run.keep(predict_blocks(align(tables, settings.partitions), predictor))
-        counts = answers.values().fold(PredictionCounts(), operator.add)
-        run.write_spread("predictions", predictor.schema, answers.keys(), n_rows)
+        answers, checkup = _answer(run, align(tables, settings.partitions), predictor)
+        counts = answers.map(lambda answered: answered.counts).fold(PredictionCounts(), operator.add)
+        predictions = answers.flatMap(
+            lambda answered: [] if answered.predictions is None else [answered.predictions]
+        )
+        run.write_spread("predictions", predictor.schema, predictions, n_rows)
+        run.write_table("health", checkup.table() if checkup else HEALTH.empty_table())
 
     run.results["classes"] = model.description.classes
     truths = {truth for truth, _ in counts.by_truth_and_prediction}
     for remark in one_spelling(truths, model.description.classes).remarks:
         run.warn(remark)
-    conclude(run, counts, n_rows)
+    at_the_top = alarms(counts, checkup, n_rows, bool(adapted))
+    for alarm in at_the_top:
+        run.warn(alarm)
+    conclude(run, counts, n_rows, predictor.caution)
     with run.step("report", "Drawing the report"):
-        write_report(run, sections(counts))
+        write_report(run, sections(counts, checkup, at_the_top))

@@ -129,7 +129,7 @@ def test_a_missing_view_costs_certainty(estimator):
     whole, without = x[200:], x[200:].assign(**dict.fromkeys(x.filter(like="a__"), np.nan))
     assert estimator.score(whole, y[200:]) > 0.9
     assert estimator.score(without, y[200:]) > 0.5
-    assert estimator.uncertainty(without).mean() > estimator.uncertainty(whole).mean()
+    assert (estimator.uncertainty(without) > estimator.uncertainty(whole)).mean() > 0.9
     np.testing.assert_allclose(estimator.uncertainty(whole * np.nan), 1)
 
 

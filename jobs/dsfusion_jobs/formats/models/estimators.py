@@ -1,6 +1,6 @@
 """A fitted estimator as the bytes of ``model.skops``, and back, without pickle.
 
-In format 2, each object of ours is stored as the pair ``("dsfusion:NAME", {field: value})``. The file names none
+Since format 2, each object of ours is stored as the pair ``("dsfusion:NAME", {field: value})``. The file names none
 of our modules, so a class may move or be renamed. Its stored name and its fields may change only with a new
 format version and a migration, such as ``format_1``. A template classifier's matcher is stored as a library stores it.
 """
@@ -10,6 +10,9 @@ from typing import Any
 
 from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_core.learning import NAPS, Committee, DeepFeatures, LateFusion, TemplateClassifier
+from dsfusion_core.learning.checks.gauge import Gauge
+from dsfusion_core.learning.checks.habits import Habits
+from dsfusion_core.learning.checks.watch import Watch, WatchedPart
 from dsfusion_core.learning.committee.subjects import SubjectProfile
 from dsfusion_core.learning.committee.voters import Voter
 from dsfusion_core.learning.committee.voting import NewPerson
@@ -25,7 +28,7 @@ from dsfusion_core.matching.library import MemoryLibrary
 from dsfusion_core.matching.matcher import Matcher
 from dsfusion_core.matching.sources import Sources
 from dsfusion_jobs.formats.library.objects import objects_from_bytes, objects_to_bytes
-from dsfusion_jobs.formats.models import format_1
+from dsfusion_jobs.formats.models import format_1, format_2
 
 _PREFIX = "dsfusion:"
 _CLASSES: dict[str, type] = {
@@ -43,6 +46,10 @@ _CLASSES: dict[str, type] = {
     "dsfusion:deep-features": DeepFeatures,
     "dsfusion:layer": Layer,
     "dsfusion:scaler": Scaler,
+    "dsfusion:watch": Watch,
+    "dsfusion:watched-part": WatchedPart,
+    "dsfusion:gauge": Gauge,
+    "dsfusion:habits": Habits,
     "dsfusion:template-classifier": TemplateClassifier,
     "dsfusion:sources": Sources,
 }
@@ -116,6 +123,8 @@ def estimator_from_bytes(content: bytes, format_version: int, path: str) -> Stag
             raise _not_ours(path, [name])
         if format_version == 1:
             fields = format_1.upgraded_fields(name, fields)
+        if format_version <= 2:
+            fields = format_2.upgraded_fields(name, fields)
         # As skops and pickle do, set the state without calling the constructor.
         instance: object = object.__new__(_CLASSES[name])
         vars(instance).update(as_objects(fields))

@@ -14,7 +14,7 @@ from dsfusion_jobs.formats.models.encoding import InputColumn, TableEncoding
 from dsfusion_jobs.formats.models.estimators import estimator_from_bytes
 from dsfusion_jobs.storage.publishing import Kind
 
-MODEL = Kind("model", 2, "--model")
+MODEL = Kind("model", 3, "--model")
 
 
 @dataclass(frozen=True)
