@@ -108,12 +108,14 @@ def test_both_intervals_of_an_ectopic_beat_are_not_normal(tmp_path):
         {"time": np.arange(120) / 100, "ECG": RR_MS, "RR": RR_MS},
         {"time_s": np.arange(120), "RR": RR_MS // 60, "SpO2": 97},  # a breathing rate
         {"time_s": np.arange(120) / 4, "RR": RR_MS},  # resampled
+        {"PPG": RR_MS, "IBI": np.repeat(RR_MS[:6], 20)},  # held from beat to beat
+        {"time_s": np.arange(120) / 4, "signal": RR_MS, "annotation": ["N"] + [""] * 119},
+        {"value": RR_MS},
     ],
 )
 def test_sampled_signals_stay_signals(tmp_path, columns):
-    assert not isinstance(
-        opened(tmp_path / "a.csv", pd.DataFrame(columns).to_csv(index=False)), BeatRecording
-    )
+    content = pd.DataFrame(columns).to_csv(index=False)
+    assert not isinstance(opened(tmp_path / "subject_RR.csv", content, rate_hz=4), BeatRecording)
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,8 @@ _COUNTS_SAMPLES = re.compile(r".*samples?( (number|index))?")
 _UNIX_EPOCH = datetime(1970, 1, 1)
 _ROUNDING_S = 1e-6
 # All chosen by hand.
+_MOST_REPEATS = 0.7  # the share of intervals that may equal the one before
+_LEAST_NORMAL_LABELS = 0.2  # a waveform's column of annotations is nearly all empty
 _COARSEST_CLOCK_S = 5  # a clock that ticks more slowly, as in whole minutes, cannot show gaps
 _MOST_SHORT_STEP = 0.7  # of the usual interval: rows that come faster are samples of a signal
 _LEAST_RISING = 0.9  # of the rows of a column of beat times
@@ -93,7 +95,7 @@ def _unit_of_intervals(values: np.ndarray, stated: str) -> float | None:
 
 def _is_clock(column: Column) -> bool:
     """By its name; or, if it has none, because it rises and does not only count the rows."""
-    if column.is_time or is_time_name(column.name):
+    if column.is_time or is_time_name(column.name) or _plain(column.name) == "date":
         return True
     rises = bool((np.diff(column.values) >= 0).all()) and column.values[-1] > column.values[0]
     return rises and not column.name[:1].isalpha() and not clock.is_counter(column.values)
@@ -133,6 +135,21 @@ def _refuse_mixed_units(column: Column, lengths_s: np.ndarray) -> None:
         )
 
 
+def _is_coarse(clock_s: np.ndarray) -> bool:
+    steps_s = np.diff(clock_s)
+    return not (steps_s > 0).any() or bool(np.median(steps_s[steps_s > 0]) > _COARSEST_CLOCK_S)
+
+
+def _are_samples(lengths_s: np.ndarray, clock_s: np.ndarray | None) -> bool:
+    """Whether the rows are samples of a signal: they come evenly, or too fast, or each value is held for many."""
+    if not np.nanstd(lengths_s) > _ROUNDING_S:
+        return False  # a paced heart looks the same either way
+    if clock_s is None or _is_coarse(clock_s):
+        return bool(np.mean(np.diff(lengths_s) == 0) > _MOST_REPEATS)
+    is_even = np.ptp(np.diff(clock_s)) < _ROUNDING_S
+    return bool(is_even or clock.rough_step(clock_s) < _MOST_SHORT_STEP * np.nanmedian(lengths_s))
+
+
 def _of_intervals(
     column: Column,
     others: Sequence[Column],
@@ -152,25 +169,21 @@ def _of_intervals(
     _refuse_mixed_units(column, lengths_s)
 
     clock_s = start = None
-    notes = []
     if clocks := [other for other in others if _is_clock(other)]:
-        usual_s = float(np.median(lengths_s[lengths_s > 0]))
-        clock_s, start = _clock_s(clocks[-1], usual_s)
-        steps_s = np.diff(clock_s)
-        is_coarse = not (steps_s > 0).any() or np.median(steps_s[steps_s > 0]) > _COARSEST_CLOCK_S
-        is_even = not is_coarse and np.ptp(steps_s) < _ROUNDING_S < np.nanstd(lengths_s)
-        is_sampled = is_even or (not is_coarse and clock.rough_step(clock_s) < _MOST_SHORT_STEP * usual_s)
-        if is_sampled and not is_sure:
-            return None
-        if is_coarse or is_sampled:
-            clock_s = None
-            notes.append(f"its column {clocks[-1].name!r} does not time its beats, so no gap could be seen")
-    intervals = from_intervals(
-        lengths_s, clock_s, None if labels is None else both_normal(are_normal(labels))
-    )
+        clock_s, start = _clock_s(clocks[-1], float(np.median(lengths_s[lengths_s > 0])))
+    are_samples = _are_samples(lengths_s, clock_s)
+    if are_samples and not is_sure:
+        return None
+    clock_is_useless = clock_s is not None and (are_samples or _is_coarse(clock_s))
+
+    is_normal = None if labels is None else both_normal(are_normal(labels))
+    intervals = from_intervals(lengths_s, None if clock_is_useless else clock_s, is_normal)
     recording = BeatRecording(intervals, rate_hz, "RR intervals")
     recording.start = start
-    recording.notes += notes
+    if clock_is_useless:
+        recording.notes.append(
+            f"its column {clocks[-1].name!r} does not time its beats, so no gap could be seen"
+        )
     return recording
 
 
@@ -252,12 +265,14 @@ def beats_of_table(
         return _of_times(_the_only(timed[:1] or numbers, "beats. Call it beat_time"), labels, hints.rate_hz)
     is_sure = hints.beats == "intervals" or path.lower().removesuffix(".gz").endswith(INTERVAL_ENDINGS)
     named = _named(_INTERVALS, columns)
-    if named or is_sure or (_is_named_as_intervals(path) and len(numbers) == 1):
+    # RR in a file's name may be someone's initials, so a sampling rate overrules it.
+    is_named_so = _is_named_as_intervals(path) and len(numbers) == 1 and not hints.rate_hz
+    if named or is_sure or is_named_so:
         column = _the_only(named[:1] or numbers or columns, "intervals. Call it RR")
         others = [other for other in columns if other is not column]
         return _of_intervals(column, others, labels, hints.rate_hz, is_sure)
     # A heading such as type or peak proves nothing alone.
-    has_beat_labels = labels is not None and are_normal(labels).any()
+    has_beat_labels = labels is not None and are_normal(labels).mean() > _LEAST_NORMAL_LABELS
     has_rising_beats = any(
         np.mean(np.diff(column.values) > 0) > _LEAST_RISING for column in _named(_TIMES, timed)
     )

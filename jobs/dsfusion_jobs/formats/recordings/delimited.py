@@ -173,7 +173,10 @@ def open_delimited(storage: FileSystem, path: str, hints: Hints, shown_path: str
         columns, words = _read_columns(tables, layout, headings, keep_words=could_be_beats)
 
     columns = _without_empty_end(columns)
-    beats = beats_of_table(shown_path, columns, words, hints) if could_be_beats and columns else None
+    beats = None
+    if could_be_beats and columns:
+        with_stated_rate = replace(hints, rate_hz=facts.rate_hz or hints.rate_hz)
+        beats = beats_of_table(shown_path, columns, words, with_stated_rate)
     recording = beats or from_columns(columns, list(words), facts, hints)
     recording.notes += notes
     if layout.other_lines:
