@@ -1,8 +1,11 @@
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
+from dsfusion_core.features import extract
+from dsfusion_jobs.classify.columns import views_by_pattern
 from dsfusion_jobs.cli import JOBS, load_job
 from dsfusion_jobs.pipeline.plan import read_plan
 from support.everything import write_inputs
@@ -99,3 +102,26 @@ def test_the_shipped_study_is_sound():
         "features",
         "predict",
     ]
+
+
+def test_the_views_of_the_papers_studies_divide_their_features():
+    lead = np.random.default_rng(0).normal(size=512)
+    widths = {}
+    for name in ("sleep-study", "engagement-study"):
+        extraction, *steps = read_plan(name, {}, None, JOBS, load_job).steps
+        columns = [
+            f"{applied.source}__one__{feature}"
+            for applied in extraction.written.options().sets.values()
+            for feature in extract(lead, 128, [applied.feature_set], 4)
+        ]
+        views = views_by_pattern(columns, steps[0].written.views)
+        widths |= {view: len(positions) for view, positions in views.items()}
+    assert widths == {
+        "ar": 10,
+        "entropy": 32,
+        "bands": 5,
+        "hjorth": 3,
+        **dict.fromkeys(["delta", "theta", "alpha", "beta", "gamma", "pope"], 1),
+        "bands-and-pope": 5,
+        "bins": 39,
+    }
