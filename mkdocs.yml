@@ -35,6 +35,11 @@ plugins:
             show_source: false
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/images.md
+      - tutorials/votes.md
+      - tutorials/recordings.md
+  - ideas.md
   - Jobs:
       - running.md
       - inspect.md

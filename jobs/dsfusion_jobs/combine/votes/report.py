@@ -40,7 +40,7 @@ def conclude(run: Run, voted: VotedFusion) -> None:
     run.results |= {"errors_are_shared": learned.are_errors_shared, "held_out": scores}
 
     if found := [f"{count:,} {_FLAGS_IN_WORDS[flag]}" for flag, count in flagged.items() if count]:
-        run.headline += f" Of {many(len(sources), 'source')}, {', '.join(found)}."
+        run.headline += f" Of {many(len(sources), 'source')}, {' and '.join(found)}."
     if scores is not None:
         run.headline += (
             f" Cross-validated accuracy is {scores['accuracy']:.1%} on {many(int(scores['items'] or 0), 'item')} "
