@@ -53,6 +53,7 @@ nav:
       - qrs.md
       - simulate.md
       - features.md
+      - heart-features.md
       - compare.md
       - classify.md
       - pipelines.md
@@ -64,6 +65,7 @@ nav:
       - clusters.md
       - hadoop.md
       - sizing.md
+      - studies.md
       - methods.md
       - benchmarks.md
   - Reference:

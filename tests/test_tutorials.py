@@ -46,7 +46,9 @@ def test_a_tutorial(page, spark, tmp_path, monkeypatch, capsys):
         else:
             assert language == "pycon"
             examples = doctest.DocTestParser().get_doctest(code, names, page.name, str(page), 0)
-            outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(examples, clear_globs=False)
+            outcome = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(
+                examples, clear_globs=False
+            )
             assert outcome.failed == 0, capsys.readouterr().out
             names = examples.globs
 
