@@ -1,6 +1,7 @@
 """Accuracy and speed of classify and predict.
 
-Parts: mfeat, templates, arrhythmia, resampling, unseen, baseline, scarce, targets, speed, growth, libraries.
+Parts: mfeat, templates, arrhythmia, chapter7, resampling, unseen, baseline, scarce, targets, speed, growth,
+libraries.
 """
 
 import tempfile
@@ -121,7 +122,39 @@ def arrhythmia() -> None:
             balanced_accuracy_score(y, cross_val_predict(rival, x, y, cv=PredefinedSplit(rows.fold)))
         )
     print(f"a random forest with SMOTE inside the same folds: {100 * np.mean(scores):.1f}")
-    classify(*ARRHYTHMIA, "--method", "naps", "--variant", "paper,one-against-all")
+
+
+@session()
+def chapter7() -> None:
+    """The studies of Napoli 2018, chapter 7, and of Li 2015, chapter 7, as docs/methods.md gives them."""
+    four_classes = (*ARRHYTHMIA[:-1], 25, "--method", "naps")
+    variants = ("--variant", "measured,paper,paper-once,one-against-all,six-forests")
+    classify(*ARRHYTHMIA, "--method", "naps", *variants, "--rivals", "forest,autoencoder-forest")
+    classify(*four_classes, "--variant", "paper-once", "--responses", "all,one-against-rest,two-against-two")
+
+    # Seven classes of one person's state, as rare as Li's: bands of a patient's score on the day of a recording.
+    table = pd.read_csv(DATA / "tables/parkinsons_updrs.data")
+    table = table[table["subject#"] <= 6]
+    score = table.groupby("subject#").total_UPDRS.rank(pct=True)
+    bands = np.searchsorted([0.05, 0.4, 0.7, 0.85, 0.93, 0.97], score) + 1
+    table.assign(label=bands).to_parquet(FOLDER / "bands.parquet")
+    rows = (
+        "--table",
+        FOLDER / "bands.parquet",
+        "--group",
+        "subject#",
+        "--ignore",
+        "age,sex,test_time,*_UPDRS",
+    )
+    committee = ("--method", "committee", "--bootstrap-vote", "--members", "mlp", "--split", "shuffled")
+    classify(
+        *rows,
+        *committee,
+        "--no-balanced",
+        "--resample",
+        "none,over,smote,borderline,adasyn",
+        show="^fused|forest",
+    )
 
 
 @session()
@@ -142,7 +175,13 @@ def resampling() -> None:
 def unseen() -> None:
     for name in ("ucddb", "eegmat"):
         classify(
-            "--table", features(name), "--group", "subject", "--repeats", 3, show="fused|best|forest|dempster"
+            "--table",
+            features(name),
+            "--group",
+            "subject",
+            "--repeats",
+            3,
+            show="fused|best|forest|boosting|dempster",
         )
 
 
@@ -343,6 +382,7 @@ if __name__ == "__main__":
                 mfeat,
                 templates,
                 arrhythmia,
+                chapter7,
                 resampling,
                 unseen,
                 baseline,

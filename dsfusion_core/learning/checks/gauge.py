@@ -2,7 +2,8 @@
 
 There are three distances. The Mahalanobis distance to the nearest class's centre sees noise and reordered columns,
 which break the correlations. The plain distance to it sees a shift along them. The distance from a row of zeros
-sees a change of gain. Too small a distance is as odd as too large a one.
+sees a change of gain. The ratio of the first two is watched as well, since it stays steady when a healthy row is
+merely far out. Too small a value is as odd as too large a one.
 
 The limits come from rows whose group was held out, so they allow for a new subject.
 """
@@ -16,7 +17,7 @@ from scipy.linalg import solve_triangular
 
 from dsfusion_core.learning.checks.reference import ReferenceRows
 
-ALARM_STEPS = np.array([1.1, 1.3, 1.5])
+ALARM_STEPS = np.array([1.0, 1.15, 1.3])
 """A row's alarm is how many of these it passes, in units of the way from the usual log distance to its limit."""
 
 HIGHEST_ALARM = len(ALARM_STEPS)
@@ -42,11 +43,12 @@ def _nearest_square(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
 def _log_distances(
     z: np.ndarray, known_share: np.ndarray, origin: np.ndarray, centres: np.ndarray, whitening: np.ndarray
 ) -> np.ndarray:
-    """(3, rows), in the order of the module's description."""
+    """(4, rows), in the order of the module's description."""
     # A cell that was filled in adds next to nothing to a row's distance from a centre.
     to_centre = np.array([_nearest_square(z @ whitening, centres @ whitening), _nearest_square(z, centres)])
     to_centre = to_centre / np.where(known_share > 0, known_share, 1)
-    return np.log(np.vstack([to_centre, _nearest_square(z, origin[None])]) + _DISTANCE_FLOOR)
+    logs = np.log(np.vstack([to_centre, _nearest_square(z, origin[None])]) + _DISTANCE_FLOOR)
+    return np.vstack([logs, logs[0] - logs[1]])
 
 
 def _centres_and_whitening(z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,9 +78,9 @@ class Gauge:
     origin: np.ndarray  # (features,): a row of zeros, standardised
     centres: np.ndarray  # (classes, features)
     whitening: np.ndarray  # (features, features)
-    usual: np.ndarray  # (3,): the median of each log distance
-    room_above: np.ndarray  # (3,): from there to the upper limit
-    room_below: np.ndarray  # (3,): and to the lower one
+    usual: np.ndarray  # (4,): the median of each log distance
+    room_above: np.ndarray  # (4,): from there to the upper limit
+    room_below: np.ndarray  # (4,): and to the lower one
 
     @classmethod
     def fit(
@@ -88,7 +90,7 @@ class Gauge:
 
         None if too few rows can be held out.
         """
-        logs = np.full((3, len(z)), np.nan)
+        logs = np.full((4, len(z)), np.nan)
         for fold in np.unique(rows.folds):
             held = (rows.folds == fold) & (known_share > 0)
             others = (rows.folds != fold) & (known_share > 0)

@@ -145,7 +145,7 @@ class Examiner:
         columns = self.views[view][np.isfinite(factors[self.views[view]])]
         if not len(columns):
             return []
-        factor = float(f"{np.median(factors[columns]):.2g}")
+        factor = float(f"{np.median(factors[columns]):.1g}")
         words = f"{self._subject_of(view, columns)} about {factor:,g} times as large as in training, as if in another unit"
         return [_Fault("another unit", columns, words)]
 

@@ -5,9 +5,9 @@ far later rows usually depart from theirs.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from dsfusion_core.learning.checks.reference import ReferenceRows
 from dsfusion_core.learning.checks.watch import Watch
@@ -19,6 +19,7 @@ FEWEST_BASELINE_ROWS = 12
 """A shorter baseline shows too little of a person's spread to check their rows by. Chosen by hand."""
 
 _MOST_ROWS = 1500  # bounds the time of a fit
+_MOST_SQUARE = 9  # three deviations
 
 
 def departures(person: SubjectProfile, x: np.ndarray) -> np.ndarray:
@@ -27,7 +28,9 @@ def departures(person: SubjectProfile, x: np.ndarray) -> np.ndarray:
     centres = class_means(person.baseline, person.baseline_y, len(person.shifts))[
         np.unique(person.baseline_y)
     ]
-    nearest = cdist(z, centres, "sqeuclidean").argmin(axis=1)
+    # Each feature's say is bounded, so that a broken channel cannot choose the class.
+    distances = [np.minimum(np.square(z - centre), _MOST_SQUARE).sum(axis=1) for centre in centres]
+    nearest = np.argmin(distances, axis=0)
     return np.where(np.isnan(x), np.nan, z - centres[nearest])
 
 
@@ -50,4 +53,5 @@ def fit_personal_watch(
     if not blocks:
         return None
     reference = ReferenceRows.draw(np.zeros(len(subjects), int), np.array(subjects), training.seed)
-    return Watch.fit(np.vstack(blocks), reference, views, names)
+    # Each person is on their own scale already, so the limits need no room for a new one.
+    return Watch.fit(np.vstack(blocks), replace(reference, groups=None), views, names)

@@ -12,7 +12,7 @@ from dsfusion_core.learning.committee.voting import general_verdict
 from dsfusion_core.learning.shared.ceiling import Ceiling, confidence_ceiling
 from dsfusion_core.learning.shared.contract import TrainingSet
 from dsfusion_core.learning.shared.folds import classes_in_turn, evenly_spaced, in_first_share
-from dsfusion_core.learning.shared.scoring import LEAST_POWER, fit_softmax, log_scores, powered, row_weights
+from dsfusion_core.learning.shared.scoring import calibrating_power, log_scores, powered, row_weights
 
 # These bound the time of a fit, and are chosen by hand.
 _MOST_TRIED_SUBJECTS = 12
@@ -47,12 +47,7 @@ def calibrate_general(
         if others:
             scores[rows] = general_verdict(others, training.x[rows]).scores
 
-    power = 1.0
-    tried = np.isfinite(scores[:, 0])
-    y = training.y[tried]
-    if len(np.unique(y)) > 1:
-        fit = fit_softmax(log_scores(scores[tried])[None], y, row_weights(y, balanced))
-        power = max(float(fit.coefficients[0]), LEAST_POWER)
+    power = calibrating_power(log_scores(scores), training.y, balanced)
     return GeneralCalibration(power, confidence_ceiling(powered(scores, power), training))
 
 

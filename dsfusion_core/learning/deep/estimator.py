@@ -14,6 +14,7 @@ from dsfusion_core.foundation.errors import InputError, check_between, check_cho
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning.deep.networks import Objective, encode, fine_tune, train_rbm
 from dsfusion_core.learning.deep.stability import stability
+from dsfusion_core.learning.shared.absence import row_powers, without_each_view
 from dsfusion_core.learning.shared.ceiling import confidence_ceiling
 from dsfusion_core.learning.shared.contract import (
     FittedPart,
@@ -25,7 +26,7 @@ from dsfusion_core.learning.shared.folds import NO_FOLD, inner_folds
 from dsfusion_core.learning.shared.layers import MARGIN_TO_LOGIT, Layer, linear_svm
 from dsfusion_core.learning.shared.resampling import Resampled, resample
 from dsfusion_core.learning.shared.scaling import Scaler, moments
-from dsfusion_core.learning.shared.scoring import LEAST_POWER, fit_softmax, row_weights
+from dsfusion_core.learning.shared.scoring import calibrating_power, row_weights
 from dsfusion_core.learning.shared.verdict import Verdict
 from dsfusion_core.learning.shared.views import ViewColumns, resolve_views
 
@@ -74,6 +75,15 @@ class FittedNetwork(FittedPart):
     def margins(self, x: np.ndarray) -> np.ndarray:
         """(rows, classes), for raw rows."""
         return self.svm(encode(self.encoder, self.scaler(x) @ self.projection))
+
+
+def _held_out_margins(x: np.ndarray, training: DeepTraining, inner: dict[int, FittedNetwork]) -> np.ndarray:
+    """(rows, classes), each from the network that left the row's fold out, or NaN if none did."""
+    margins = np.full((len(x), training.n_classes), np.nan)
+    for fold, network in inner.items():
+        held = training.inner_folds == fold
+        margins[held] = network.margins(x[held]).clip(-_LARGEST_MARGIN, _LARGEST_MARGIN)
+    return margins
 
 
 class DeepFeatures(StagedClassifier[DeepTraining, int, FittedNetwork]):
@@ -138,7 +148,9 @@ class DeepFeatures(StagedClassifier[DeepTraining, int, FittedNetwork]):
     (150, 8)
     """
 
-    _power: float = MARGIN_TO_LOGIT  # multiplies the margins; a model from before format 3 has this one
+    # A model that was saved before format 3 has these.
+    _power: float = MARGIN_TO_LOGIT  # multiplies the margins
+    _powers_without: dict[str, float] | None = None  # the same, by the view that is absent
 
     def __init__(
         self,
@@ -315,23 +327,21 @@ class DeepFeatures(StagedClassifier[DeepTraining, int, FittedNetwork]):
         self._encoder = network.encoder
         self._svm = network.svm
 
-        margins = np.full((len(training.y), training.n_classes), np.nan)
-        for fold, inner in zip(self.tasks(training)[1:], parts[1:], strict=True):
-            held = training.inner_folds == fold
-            margins[held] = inner.margins(training.x[held]).clip(-_LARGEST_MARGIN, _LARGEST_MARGIN)
-        self._power = self._calibrating_power(margins, training.y)
+        def power_of(margins: np.ndarray) -> float:
+            is_even = self.balanced or self.resampling != "none"
+            return calibrating_power(margins, training.y, is_even, otherwise=MARGIN_TO_LOGIT)
+
+        inner = dict(zip(self.tasks(training)[1:], parts[1:], strict=True))
+        margins = _held_out_margins(training.x, training, inner)
+        self._power = power_of(margins)
+        self._powers_without = {
+            view: power_of(_held_out_margins(x, training, inner))
+            for view, x in without_each_view(training.x, self.views_)
+        }
         ceiling = confidence_ceiling(softmax(self._power * margins, axis=1), training)
         self._ceiling = ceiling.value
         self._learn_checks(training)
         self.notes_ = network.notes + ceiling.notes
-
-    def _calibrating_power(self, margins: np.ndarray, y: np.ndarray) -> float:
-        """From (rows, classes) held-out margins, which are NaN for a row that no network left out."""
-        held = np.isfinite(margins[:, 0])
-        if len(np.unique(y[held])) < 2:
-            return MARGIN_TO_LOGIT
-        weights = row_weights(y[held], self.balanced or self.resampling != "none")
-        return max(float(fit_softmax(margins[None, held], y[held], weights).coefficients[0]), LEAST_POWER)
 
     def _fit_projection(
         self, z: np.ndarray, training: DeepTraining, random: np.random.Generator
@@ -388,7 +398,12 @@ class DeepFeatures(StagedClassifier[DeepTraining, int, FittedNetwork]):
 
     def _plain_answer(self, x: np.ndarray) -> Verdict:
         margins = self._svm(self._encode(x))
-        return Verdict(softmax(self._power * margins, axis=1), np.isnan(x).mean(axis=1))
+        power = (
+            row_powers(x, self.views_, self._power, self._powers_without)
+            if self._powers_without
+            else self._power
+        )
+        return Verdict(softmax(power * margins, axis=1), np.isnan(x).mean(axis=1))
 
     def _encode(self, x: np.ndarray) -> np.ndarray:
         return encode(self._encoder, self._scaler(x) @ self._projection)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dsfusion_core.learning.late_fusion.mixing import Mixing, fit_mixing
 from dsfusion_core.learning.late_fusion.training import HeldOutAnswers
 from dsfusion_core.learning.shared.rules import MemberSkill, discounted_evidence, fuse
 from dsfusion_core.learning.shared.scoring import (
@@ -13,6 +14,7 @@ from dsfusion_core.learning.shared.scoring import (
     NEWTON_STEPS,
     fit_softmax,
     log_scores,
+    powered,
     recalls,
     row_weights,
 )
@@ -35,6 +37,7 @@ class FusionChoice:
     members: list[int]
     rule: str
     power: float
+    mixing: Mixing | None = None  # calibrates further, where some classes cannot be told apart
 
     def renumbered(self, kept: list[int]) -> Self:
         """The same choice, once only the members ``kept`` are left, in that order."""
@@ -128,4 +131,6 @@ def choose_fusion(
     if "dempster" in losses:
         losses["dempster"] *= 1 - _WORTH_A_RULE
     best_rule = min(losses, key=losses.__getitem__)
-    return FusionChoice(members, best_rule, calibrated[best_rule].power)
+    power = calibrated[best_rule].power
+    scores = powered(fuse(best_rule, held_out.probabilities[members], skill.take(members)), power)
+    return FusionChoice(members, best_rule, power, fit_mixing(scores, held_out.y, weights))

@@ -194,7 +194,8 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
         self.rule_ = self._choice.rule
         self._stand_ins = self._choose_stand_ins(judged)
 
-        held_out = self._fused_scores(self._choice, probabilities[self._choice.members])
+        # The ceiling is judged with the power alone, since more parameters would fit chance too well.
+        held_out = self._fused_scores(replace(self._choice, mixing=None), probabilities[self._choice.members])
         held_out[np.isnan(probabilities[self._choice.members, :, 0]).all(axis=0)] = np.nan
         ceiling = confidence_ceiling(held_out, training)
         self._ceiling = ceiling.value
@@ -269,7 +270,8 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
 
     def _fused_scores(self, choice: FusionChoice, of_chosen: np.ndarray) -> np.ndarray:
         uncalibrated = fuse(choice.rule, of_chosen, self._skill.take(choice.members))
-        return powered(uncalibrated, choice.power)
+        scores = powered(uncalibrated, choice.power)
+        return scores if choice.mixing is None else choice.mixing(scores)
 
     def _fuse_asked(self, x: np.ndarray, probabilities: np.ndarray, asked: list[int]) -> Verdict:
         """Fuse the answers of ``_asked_members`` on the rows ``x``."""
@@ -300,7 +302,7 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
             if all(member.view == view for member in self._members):
                 continue
             choice = (self._stand_ins or {}).get(view, self._choice)
-            scores = fuse(choice.rule, probabilities[choice.members], self._skill.take(choice.members))
+            scores = self._fused_scores(choice, probabilities[choice.members])
             verdicts[f"ablation/view/{view}"] = Verdict(scores)
 
         rules = self._rule_names()

@@ -7,7 +7,7 @@ imbalanced-learn's SMOTE and scikit-learn's ExtraTreeClassifier. Without SMOTE i
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -50,6 +50,23 @@ class BaggedTrees:
         """(rows, sides): the share of the trees that vote for each side."""
         x = np.ascontiguousarray(x, np.float32)
         return _vote_shares(x, self.feature, self.threshold, self.target, self.roots, n_sides)
+
+
+class GrownBag(NamedTuple):
+    """A bag, and what its trees say of the training rows that they did not see."""
+
+    trees: BaggedTrees
+    votes: np.ndarray  # (rows, sides): counted over those trees
+    has_vote: np.ndarray  # (trees, rows): whether the row is out of the tree's bag
+
+    def votes_on(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """As ``votes``, for changed copies of some training rows, whose numbers are ``rows``."""
+        trees = self.trees
+        x = np.ascontiguousarray(x, np.float32)
+        has_vote = np.ascontiguousarray(self.has_vote[:, rows])
+        return _count_votes(
+            x, trees.feature, trees.threshold, trees.target, trees.roots, has_vote, self.votes.shape[1]
+        )
 
 
 @inlined
@@ -206,8 +223,9 @@ def _grow_trees(
     target: np.ndarray,
     roots: np.ndarray,
     out_of_bag: np.ndarray,
+    has_vote: np.ndarray,
 ) -> int:
-    """Fill the last five arrays, and give the number of nodes. Each side has ``n_places`` in a bag."""
+    """Fill the last six arrays, and give the number of nodes. Each side has ``n_places`` in a bag."""
     n_sides = len(n_places)
     state = np.array([seed | 1], np.uint64)  # xorshift must not start at 0
     bag = np.empty((x.shape[1], n_places.sum()), np.float32)
@@ -224,6 +242,7 @@ def _grow_trees(
         roots[tree] = free
         free = _grow_tree(bag, side_in_bag, n_sides, feature, threshold, target, free, state)
         for row in range(len(x)):
+            has_vote[tree, row] = not used[row]
             if not used[row]:
                 out_of_bag[row, _vote(x, row, feature, threshold, target, roots[tree])] += 1
     return free
@@ -231,8 +250,8 @@ def _grow_trees(
 
 def bag_trees(
     x: np.ndarray, side: np.ndarray, n_sides: int, n_trees: int, share: float, smote: bool, seed: int
-) -> tuple[BaggedTrees, np.ndarray]:
-    """Grow trees that tell the sides apart. Also give the (rows, sides) votes of those that did not see each row.
+) -> GrownBag:
+    """Grow trees that tell the sides apart.
 
     Each tree's bag holds ``share`` of the rows, up to 1,500. With ``smote`` every side has equally many places in
     it, and otherwise its own share. Rows of side -1 are never drawn.
@@ -251,12 +270,23 @@ def bag_trees(
     target = np.empty(most_nodes, np.int32)
     roots = np.empty(n_trees, np.int32)
     out_of_bag = np.zeros((len(x), n_sides), np.float32)
+    has_vote = np.empty((n_trees, len(x)), bool)
     x = np.ascontiguousarray(x, np.float32)
     n_nodes = _grow_trees(
-        x, side.astype(np.int64), n_places, n_real, seed, feature, threshold, target, roots, out_of_bag
+        x,
+        side.astype(np.int64),
+        n_places,
+        n_real,
+        seed,
+        feature,
+        threshold,
+        target,
+        roots,
+        out_of_bag,
+        has_vote,
     )
     trees = BaggedTrees(feature[:n_nodes].copy(), threshold[:n_nodes].copy(), target[:n_nodes].copy(), roots)
-    return trees, out_of_bag
+    return GrownBag(trees, out_of_bag, has_vote)
 
 
 def bag_trees_by_fold(
@@ -268,7 +298,7 @@ def bag_trees_by_fold(
     share: float,
     smote: bool,
     seed: int,
-) -> tuple[BaggedTrees, np.ndarray]:
+) -> GrownBag:
     """As ``bag_trees``, but each tree leaves out a whole fold, and its out-of-bag votes are for that fold alone.
 
     A row that is merely out of the bag has near copies in it, from the same subject. If no fold leaves two sides to
@@ -277,19 +307,37 @@ def bag_trees_by_fold(
     votes = np.zeros((len(x), n_sides), np.float32)
     usable = [fold for fold in np.unique(folds) if len(np.unique(side[(folds != fold) & (side >= 0)])) > 1]
     if not usable:
-        return bag_trees(x, side, n_sides, n_trees, share, smote, seed)[0], votes
+        bag = bag_trees(x, side, n_sides, n_trees, share, smote, seed)
+        return GrownBag(bag.trees, votes, np.zeros_like(bag.has_vote))
 
-    bags = []
+    bags, has_vote = [], []
     for fold, trees in zip(usable, np.array_split(range(n_trees), len(usable)), strict=True):
         if len(trees):
             held = folds == fold
             own_seed = stable_hash(seed, int(fold))
-            bag, out_of_bag = bag_trees(
-                x, np.where(held, -1, side), n_sides, len(trees), share, smote, own_seed
-            )
-            votes[held] = out_of_bag[held]
-            bags.append(bag)
-    return BaggedTrees.join(bags), votes
+            bag = bag_trees(x, np.where(held, -1, side), n_sides, len(trees), share, smote, own_seed)
+            votes[held] = bag.votes[held]
+            bags.append(bag.trees)
+            has_vote.append(bag.has_vote & held)
+    return GrownBag(BaggedTrees.join(bags), votes, np.vstack(has_vote))
+
+
+@compiled
+def _count_votes(
+    x: np.ndarray,
+    feature: np.ndarray,
+    threshold: np.ndarray,
+    target: np.ndarray,
+    roots: np.ndarray,
+    has_vote: np.ndarray,
+    n_sides: int,
+) -> np.ndarray:
+    votes = np.zeros((len(x), n_sides), np.float32)
+    for tree, root in enumerate(roots):
+        for row in range(len(x)):
+            if has_vote[tree, row]:
+                votes[row, _vote(x, row, feature, threshold, target, root)] += 1
+    return votes
 
 
 @compiled

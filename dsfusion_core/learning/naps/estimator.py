@@ -23,10 +23,11 @@ from dsfusion_core.learning.naps.responses import (
 )
 from dsfusion_core.learning.naps.sensors import FittedResponse, ResponseLearner, SensorModel, SensorSampler
 from dsfusion_core.learning.naps.training import NapsTraining, naps_training
+from dsfusion_core.learning.shared.absence import row_powers
 from dsfusion_core.learning.shared.ceiling import confidence_ceiling
 from dsfusion_core.learning.shared.contract import FUSED, RandomStateLike, StagedClassifier
 from dsfusion_core.learning.shared.rules import discounted_evidence, share_of_votes
-from dsfusion_core.learning.shared.scoring import LEAST_POWER, fit_softmax, row_weights
+from dsfusion_core.learning.shared.scoring import calibrating_power
 from dsfusion_core.learning.shared.verdict import Verdict
 from dsfusion_core.learning.shared.views import ViewColumns, resolve_views
 
@@ -114,6 +115,8 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
     [0, 1, 2]
     """
 
+    _powers_without: dict[str, float] | None = None  # the calibration by absent view; None before format 3
+
     def __init__(
         self,
         variant: str = "measured",
@@ -192,7 +195,7 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
             seed=training.seed,
         )
         if self.variant == "measured":
-            fitted = learner.measured(self.kept or _KEPT_WHEN_MEASURED)
+            fitted = learner.measured(self.kept or _KEPT_WHEN_MEASURED, training.judged_without(self.views_))
             fitted.models = _with_gauges(fitted.models, training)
         elif self.variant in _CHOOSE_ONCE:
             fitted = learner.as_published(self.kept or _KEPT_IN_PAPER)
@@ -203,31 +206,39 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
 
     def finish(self, training: NapsTraining, parts: list[FittedResponse]) -> None:
         self._models = [part.models for part in parts]
-        self._power = 1.0
         self._learn_checks(training.raw)
 
-        rows = training.judged
-        y = training.y[rows]
+        y = training.y[training.judged]
+        log_odds = self._out_of_bag_log_odds(training, parts, None)
+        power = calibrating_power(log_odds, y, self.balanced)
         held_out = np.full((len(training.raw.y), training.n_classes), np.nan)
-        if len(np.unique(y)) > 1:
-            log_odds = self._out_of_bag_log_odds(parts, len(rows))
-            fit = fit_softmax(log_odds[None], y, row_weights(y, self.balanced))
-            power = max(float(fit.coefficients[0]), LEAST_POWER)
-            held_out[training.origin[rows]] = softmax(power * log_odds, axis=1)
-            if self.variant == "measured":  # the published variants are not calibrated
-                self._power = power
+        held_out[training.origin[training.judged]] = softmax(power * log_odds, axis=1)
         ceiling = confidence_ceiling(held_out, training.raw)
         self._ceiling = ceiling.value
         self.notes_ = training.notes + ceiling.notes
 
-    def _out_of_bag_log_odds(self, parts: list[FittedResponse], n_rows: int) -> np.ndarray:
+        # The published variants are not calibrated.
+        self._power = power if self.variant == "measured" else 1.0
+        self._powers_without = {
+            view: calibrating_power(self._out_of_bag_log_odds(training, parts, view), y, self.balanced)
+            for view in {view: None for part in parts for view in part.out_of_bag_without}
+        }
+
+    def _out_of_bag_log_odds(
+        self, training: NapsTraining, parts: list[FittedResponse], absent_view: str | None
+    ) -> np.ndarray:
         """(judged rows, classes): the fused votes of the trees that did not see each row, or its group."""
         masses = []
         for part, response in zip(parts, self._responses, strict=True):
-            if part.models:
+            if not part.models:
+                masses.append(vacuous_masses(response, len(training.judged)))
+            elif absent_view is None:
                 masses.append(self._fuse_sensors(part.models, np.array(part.out_of_bag, float), 1.0))
             else:
-                masses.append(vacuous_masses(response, n_rows))
+                absent = self.views_[absent_view]
+                known_share = np.array([[1 - np.isin(model.columns, absent).mean()] for model in part.models])
+                shares = np.array(part.out_of_bag_without[absent_view], float)
+                masses.append(self._fuse_sensors(part.models, shares, known_share))
         return log_plausibilities(masses, self._responses)
 
     # Answering.
@@ -245,7 +256,8 @@ class NAPS(StagedClassifier[NapsTraining, int, FittedResponse]):
         if self.variant == "six-forests":
             votes = masses[0][:, :-1] + _LEAST_CLAIM
             return Verdict(votes / votes.sum(axis=1, keepdims=True), np.isnan(x).mean(axis=1))
-        scores = softmax(self._power * log_plausibilities(masses, self._responses), axis=1)
+        power = row_powers(x, self.views_, self._power, self._powers_without or {})
+        scores = softmax(power * log_plausibilities(masses, self._responses), axis=1)
         return Verdict(scores, frame_mass(masses, self._responses))
 
     def answer_with_parts(self, x: np.ndarray, training: NapsTraining | None = None) -> dict[str, Verdict]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsfusion_core.foundation.seeds import generator, stable_hash
 from dsfusion_core.learning.checks.gauge import HIGHEST_ALARM, Gauge
-from dsfusion_core.learning.naps.bagging import BaggedTrees, bag_trees, bag_trees_by_fold
+from dsfusion_core.learning.naps.bagging import BaggedTrees, GrownBag, bag_trees, bag_trees_by_fold
 from dsfusion_core.learning.naps.responses import imbalance
 from dsfusion_core.learning.shared.contract import FittedPart
 from dsfusion_core.learning.shared.scoring import row_weights
@@ -60,6 +60,7 @@ class FittedResponse(FittedPart):
     out_of_bag: list[np.ndarray] = field(
         default_factory=list
     )  # each model's (judged rows, sides) vote shares
+    out_of_bag_without: dict[str, list[np.ndarray]] = field(default_factory=dict)  # the same, by absent view
 
 
 class SensorSampler:
@@ -95,6 +96,12 @@ class SensorSampler:
                 columns = self.channels[channel]
                 draw_order[columns[np.argsort(draw_order[columns])[:from_each]]] = -1  # drawn first
         return np.sort(self.usable[np.argsort(draw_order[self.usable], kind="stable")[:size]])
+
+
+def _as_shares(votes: np.ndarray) -> np.ndarray:
+    """Counts of (rows, sides) votes as shares, which are even for a row that no tree voted on."""
+    totals = votes.sum(axis=1, keepdims=True)
+    return np.where(totals > 0, votes / np.maximum(totals, 1), 1 / votes.shape[1])
 
 
 def _relative_brier_score(shares: np.ndarray, side: np.ndarray) -> float:
@@ -135,23 +142,29 @@ class ResponseLearner:
         for sensor in range(self.n_sensors):
             # The seed leaves the response out, so that all responses have the same sensors.
             columns = self.sampler.draw(even, generator(self.seed, "sensor", sensor))
-            trees, shares = self._grow(columns, slice(None), self.n_trees, _PAPER_BAG_SHARE, sensor)
-            models.append(SensorModel(columns, trees, bias))
-            out_of_bag.append(shares[self.judged])
+            bag = self._grow(columns, slice(None), self.n_trees, _PAPER_BAG_SHARE, sensor)
+            models.append(SensorModel(columns, bag.trees, bias))
+            out_of_bag.append(_as_shares(bag.votes[self.judged]))
         if n_kept is None:
             return FittedResponse(models, out_of_bag)
         certainty = imbalance(np.array(out_of_bag)).mean(axis=1)
         kept = np.argsort(-certainty, kind="stable")[:n_kept]
         return FittedResponse([models[sensor] for sensor in kept], [out_of_bag[sensor] for sensor in kept])
 
-    def measured(self, n_kept: int) -> FittedResponse:
-        """Only the best sensors get a model, whose bias is its out-of-bag error."""
-        fitted = FittedResponse()
+    def measured(self, n_kept: int, without: dict[str, np.ndarray]) -> FittedResponse:
+        """Only the best sensors get a model, whose bias is its out-of-bag error.
+
+        ``without`` holds the judged rows as they are scaled when each view is absent.
+        """
+        fitted = FittedResponse(out_of_bag_without={view: [] for view in without})
         for rank, columns in enumerate(self._search()[:n_kept]):
-            trees, shares = self._grow(columns, slice(None), self.n_trees, 1.0, rank)
+            bag = self._grow(columns, slice(None), self.n_trees, 1.0, rank)
+            shares = _as_shares(bag.votes)
             bias = min(_relative_brier_score(shares, self.real_side), 1.0)
-            fitted.models.append(SensorModel(columns, trees, bias))
+            fitted.models.append(SensorModel(columns, bag.trees, bias))
             fitted.out_of_bag.append(shares[self.judged])
+            for view, z in without.items():
+                fitted.out_of_bag_without[view].append(_as_shares(bag.votes_on(z[:, columns], self.judged)))
         return fitted
 
     def _search(self) -> list[np.ndarray]:
@@ -177,21 +190,16 @@ class ResponseLearner:
         from_each = max(_SCREENING_ROWS // self.n_sides, _LEAST_SCREENING_ROWS)
         shuffled = [random.permutation(np.flatnonzero(self.real_side == s)) for s in range(self.n_sides)]
         rows = np.concatenate([of_side[:from_each] for of_side in shuffled])
-        _, shares = self._grow(columns, rows, math.ceil(self.n_trees / 2), 1.0, "scout", sensor)
-        return _relative_brier_score(shares, self.side[rows])
+        bag = self._grow(columns, rows, math.ceil(self.n_trees / 2), 1.0, "scout", sensor)
+        return _relative_brier_score(_as_shares(bag.votes), self.side[rows])
 
     def _grow(
         self, columns: np.ndarray, rows: np.ndarray | slice, n_trees: int, share: float, *identity: object
-    ) -> tuple[BaggedTrees, np.ndarray]:
-        """A bag seeded by ``identity``, and its out-of-bag vote shares, which are even for a row in every bag."""
+    ) -> GrownBag:
+        """A bag seeded by ``identity``."""
         seed = stable_hash(self.seed, "bag", self.number, *identity)
         x = self.z[rows][:, columns]
         side = self.side[rows]
         if self.folds is None:
-            trees, votes = bag_trees(x, side, self.n_sides, n_trees, share, self.smote, seed)
-        else:
-            trees, votes = bag_trees_by_fold(
-                x, side, self.folds[rows], self.n_sides, n_trees, share, self.smote, seed
-            )
-        totals = votes.sum(axis=1, keepdims=True)
-        return trees, np.where(totals > 0, votes / np.maximum(totals, 1), 1 / self.n_sides)
+            return bag_trees(x, side, self.n_sides, n_trees, share, self.smote, seed)
+        return bag_trees_by_fold(x, side, self.folds[rows], self.n_sides, n_trees, share, self.smote, seed)

@@ -8,6 +8,7 @@ from sklearn.metrics import pairwise_distances_argmin
 from dsfusion_core.foundation.errors import InputError
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning.naps.responses import count_sides
+from dsfusion_core.learning.shared.absence import without_each_view
 from dsfusion_core.learning.shared.contract import TrainingSet
 from dsfusion_core.learning.shared.folds import classes_in_turn, inner_folds
 from dsfusion_core.learning.shared.resampling import resample
@@ -15,7 +16,7 @@ from dsfusion_core.learning.shared.scaling import Scaler
 
 # These are chosen by hand.
 _INNER_FOLDS = 4  # each tree leaves one out
-_MOST_JUDGED_ROWS = 4000
+_MOST_JUDGED_ROWS = 2000
 
 
 def label_options(label: str) -> set[str]:
@@ -40,6 +41,15 @@ class NapsTraining(TrainingSet):
     origin: np.ndarray  # (rows,): each real row's number in ``raw``
     raw: TrainingSet  # the rows as given, with -1 for an ambiguous label
     notes: list[str]
+    _judged_without: dict[str, np.ndarray] | None = None
+
+    def judged_without(self, views: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The judged rows, scaled as they are when each view is absent. Every response asks, so they are kept."""
+        if self._judged_without is None:
+            x = self.raw.x[self.origin[self.judged]]
+            copies = without_each_view(x, views)
+            self._judged_without = {view: self.scaler(without).astype(np.float32) for view, without in copies}
+        return self._judged_without
 
     def sides(self, response: np.ndarray) -> np.ndarray:
         """Each row's side in a response, or -1 if its label spans several."""

@@ -92,3 +92,12 @@ def fit_softmax(
         if not gain > _LEAST_GAIN * abs(best.loss):  # written so that NaN stops too
             break
     return best
+
+
+def calibrating_power(log_odds: np.ndarray, y: np.ndarray, balanced: bool, otherwise: float = 1.0) -> float:
+    """The multiple of (rows, classes) held-out log-odds that fits best. A row of NaN was not held out."""
+    held = np.isfinite(log_odds[:, 0])
+    if len(np.unique(y[held])) < 2:
+        return otherwise
+    fit = fit_softmax(log_odds[None, held], y[held], row_weights(y[held], balanced))
+    return max(float(fit.coefficients[0]), LEAST_POWER)

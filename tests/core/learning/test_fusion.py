@@ -8,12 +8,14 @@ import pyds
 import pytest
 from sklearn.base import clone
 from sklearn.datasets import load_wine, make_blobs
+from sklearn.metrics import balanced_accuracy_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.naive_bayes import GaussianNB, MultinomialNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+from dsfusion_core import InputError
 from dsfusion_core.learning import NAPS, Committee, DeepFeatures, LateFusion
 from dsfusion_core.learning.naps.responses import (
     augmented_responses,
@@ -21,6 +23,7 @@ from dsfusion_core.learning.naps.responses import (
     imbalance,
     log_plausibilities,
 )
+from dsfusion_core.learning.shared.baselines import Baseline
 from dsfusion_core.learning.shared.rules import MemberSkill, fuse, sugeno_lambda
 from dsfusion_core.learning.shared.splits import LabelledRows, make_folds
 
@@ -163,15 +166,15 @@ def test_ambiguous_labels_teach_what_they_can(variant):
     x, y = make_blobs(240, 4, centers=3, random_state=0)
     labels = np.array(["a", "b", "c"], object)[y]
     labels[(y < 2) & (np.arange(240) > 30)] = "a|b"
-    model = NAPS(variant, sensors=6).fit(x, labels)
+    model = NAPS(variant, sensors=6).fit(x[:160], labels[:160])
     assert model.classes_.tolist() == ["a", "b", "c"]
-    assert model.score(x, np.array(["a", "b", "c"])[y]) > 0.95
+    assert model.score(x[160:], np.array(["a", "b", "c"])[y[160:]]) > 0.9
 
 
 def test_many_classes_and_a_class_of_one_row():
-    x, y = make_blobs(400, 6, centers=40, cluster_std=0.4, random_state=0)
+    x, y = make_blobs(600, 6, centers=40, cluster_std=0.4, random_state=0)
     y[0] = 40
-    assert NAPS(sensors=3, bags=5).fit(x, y).score(x, y) > 0.95
+    assert NAPS(sensors=3, bags=5).fit(x[:400], y[:400]).score(x[400:], y[400:]) > 0.9
 
 
 @pytest.mark.parametrize("split", ["kfold", "subjects", "within", "baseline"])
@@ -187,3 +190,34 @@ def test_no_test_window_overlaps_a_training_window(split):
         if split == "baseline":
             assert starts[fold.train].tolist() == [*range(12), *range(60, 68)]
             assert (len(fold.test), fold.purged) == (74, 6)
+
+
+@pytest.mark.parametrize(
+    ("settings", "models_by_response"),
+    [
+        ({"variant": "paper"}, [9] * 8),
+        ({"variant": "paper-once"}, [6] * 8),
+        ({"variant": "paper-once", "responses": "one-against-rest"}, [0, 6, 6, 6, 6, 0, 0, 0]),  # Table 7.14
+        ({"variant": "paper-once", "responses": "two-against-two"}, [0, 0, 0, 0, 0, 6, 6, 6]),  # Table 7.15
+        ({"variant": "six-forests"}, [6, 0, 0, 0, 0, 0, 0, 0]),  # Table 7.12
+    ],
+    ids=str,
+)
+def test_the_chapters_choices_of_sensors_and_responses(settings, models_by_response):
+    x, y = make_blobs(300, 6, centers=4, random_state=0)
+    model = NAPS(sensors=9, **settings).fit(x[:200], y[:200])
+    assert [len(models) for models in model._models] == models_by_response
+    assert model.score(x[200:], y[200:]) > 0.95
+
+
+def test_two_against_two_needs_four_classes():
+    with pytest.raises(InputError, match="need four classes"):
+        NAPS(responses="two-against-two").fit(*load_wine(return_X_y=True))
+
+
+@pytest.mark.parametrize("kind", ["forest", "boosting", "autoencoder-forest"])
+def test_the_rivals_find_a_rare_class_despite_an_empty_column(kind):
+    x, y = make_blobs([400, 400, 24], 5, random_state=0)
+    x[:, 0] = np.nan
+    predicted = Baseline(kind).fit(x[::2], y[::2]).predict(x[1::2])
+    assert balanced_accuracy_score(y[1::2], predicted) > 0.95

@@ -147,3 +147,18 @@ def test_resampling_raises_the_recall_of_a_rare_class(estimator):
         for name in ("none", "smote")
     )
     assert resampled > plain + 0.25
+
+
+def test_the_committee_of_section_7_3_3_drops_weak_members_and_votes():
+    x, y, groups = people()
+    general = Committee(5, bootstrap_vote=True).fit(x[groups < 3], y[groups < 3], groups[groups < 3])
+    own, labels = x[groups == 4], y[groups == 4]
+    adapted = general.adapt(own[:60], labels[:60])
+    verdicts = adapted.answer_with_parts(own[60:])
+    assert (verdicts["fused"].scores.argmax(axis=1) == verdicts["scenario-1"].scores.argmax(axis=1)).all()
+    assert adapted.score(own[60:], labels[60:]) > 0.9
+
+    # A line cannot be right on half of the rows of six classes that are all alike.
+    no_signal = Committee(5, kinds=["svm"], bootstrap_vote=True).fit(x[:600, 2:], np.arange(600) // 2 % 6)
+    assert len(no_signal._pool[0].voters) == 1
+    assert "passed 50%" in no_signal.notes_[0]

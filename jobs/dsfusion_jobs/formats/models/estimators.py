@@ -18,6 +18,7 @@ from dsfusion_core.learning.committee.voters import Voter
 from dsfusion_core.learning.committee.voting import NewPerson
 from dsfusion_core.learning.late_fusion.choice import FusionChoice
 from dsfusion_core.learning.late_fusion.members import Member
+from dsfusion_core.learning.late_fusion.mixing import Mixing
 from dsfusion_core.learning.naps.bagging import BaggedTrees
 from dsfusion_core.learning.naps.sensors import SensorModel
 from dsfusion_core.learning.shared.contract import StagedClassifier
@@ -36,6 +37,7 @@ _CLASSES: dict[str, type] = {
     "dsfusion:member": Member,
     "dsfusion:member-skill": MemberSkill,
     "dsfusion:fusion-choice": FusionChoice,
+    "dsfusion:mixing": Mixing,
     "dsfusion:naps": NAPS,
     "dsfusion:sensor-model": SensorModel,
     "dsfusion:bagged-trees": BaggedTrees,
