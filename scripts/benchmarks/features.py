@@ -151,8 +151,8 @@ def growth() -> None:
             write_repeated(f"{folder}/night.edf", minutes // 3)
             return measure_job("features", "--manifest", f"{folder}/night.edf", cores=1)
 
-    show_growth("recordings", on_recordings, tiny=1, small=360, large=1440)
-    show_growth("minutes of one recording", on_minutes, tiny=3, small=600, large=2400)
+    show_growth("recordings", on_recordings, tiny=1, small=240, large=720)
+    show_growth("minutes of one recording", on_minutes, tiny=3, small=480, large=1440)
 
 
 def nights() -> list[BeatIntervals]:

@@ -70,7 +70,7 @@ def kernels() -> None:
 def growth() -> None:
     """Time and memory of the job as the trials of each window grow, on one core."""
     grid = ("--records", RECORD, "--rate", 128, "--windows", 2, "--snr", "2,10,20")
-    show_growth("trials", lambda n: measure_job("simulate", *grid, "--trials", n, cores=1), 1, 400, 1600)
+    show_growth("trials", lambda n: measure_job("simulate", *grid, "--trials", n, cores=1), 1, 250, 750)
 
 
 def bias() -> None:

@@ -25,7 +25,10 @@ from dsfusion_jobs.runtime.tasks import map_capped
 _MOST_SUBJECTS = 200  # the work grows with their square; chosen by hand
 _MOST_NAMED_SUBJECTS = 30
 _LONGEST_NAME = 10
-_ACCURACIES = {"unnormalised": "On the trained subject's scale", "normalised": "Scaled by the own baseline"}
+_ACCURACIES = {
+    "unnormalised": "On the trained subject's scale",
+    "normalised": "On the tested subject's own scale",
+}
 _DISTANCES = {"entropy": "Relative entropy", "bhattacharyya": "Bhattacharyya", "roc": "ROC"}
 
 
