@@ -95,12 +95,12 @@ def _combine(rows: int, sources: int) -> Measured:
 
 def more_items() -> None:
     show_growth(
-        "rows, with five sources for each item", partial(_combine, sources=5), 1_000, 12_000_000, 48_000_000
+        "rows, with five sources for each item", partial(_combine, sources=5), 1_000, 5_000_000, 20_000_000
     )
 
 
 def more_sources() -> None:
-    show_growth("rows, all of one item", lambda rows: _combine(rows, rows // 2), 1_000, 6_000_000, 24_000_000)
+    show_growth("rows, all of one item", lambda rows: _combine(rows, rows // 2), 1_000, 4_000_000, 16_000_000)
 
 
 def tiny() -> None:
