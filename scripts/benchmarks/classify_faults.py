@@ -39,7 +39,7 @@ FAULTS: dict[str, Fault] = {
     "times 0.1": lambda x, spread, random: x / 10,
     "reversed": lambda x, spread, random: x[:, ::-1],
 }
-# No limit was chosen with these.
+# No limit was chosen with these, though their first results led to the overruling of a contradicted view.
 HELD_OUT_FAULTS: dict[str, Fault] = {
     "negated": lambda x, spread, random: -x,
     "shuffled columns": lambda x, spread, random: x[:, random.permutation(x.shape[1])],
@@ -55,8 +55,11 @@ HELD_OUT_FAULTS: dict[str, Fault] = {
 def multiple_features(views: tuple[str, ...]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A random 60% to train on and the rest to test, each with its column ``label``."""
     tables = [pd.read_csv(DATA / f"tables/mfeat/mfeat-{view}.csv") for view in views]
-    named = [table.iloc[:, :-1].add_prefix(f"{view}__") for view, table in zip(views, tables, strict=True)]
-    table = pd.concat(named, axis=1).astype(float).assign(label=tables[0].iloc[:, -1])
+    named = [
+        table.iloc[:, :-1].astype(float).add_prefix(f"{view}__")
+        for view, table in zip(views, tables, strict=True)
+    ]
+    table = pd.concat([*named, tables[0].iloc[:, -1].rename("label")], axis=1)
     is_training = np.random.default_rng(2024).random(len(table)) < 0.6
     return table[is_training], table[~is_training]
 

@@ -230,11 +230,11 @@ def test_refusals(dsfusion, table, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("method", QUICK)
-@pytest.mark.parametrize("version", ["model-1", "model-2"])
+@pytest.mark.parametrize("version", ["model-1", "model-2", "model-3"])
 def test_stored_models_still_open(dsfusion, table, version, method):
-    assert (
-        dsfusion("predict", model=STORED / version / method, table=table).record["results"]["accuracy"] > 0.85
-    )
+    result = dsfusion("predict", model=STORED / version / method, table=table)
+    assert result.record["results"]["accuracy"] > 0.85
+    assert ("cannot check its inputs" in result.stderr) == (version != "model-3")
 
 
 def test_a_newer_or_changed_model_is_refused(dsfusion, table, tmp_path):

@@ -1,7 +1,7 @@
 """Saved models open whole, without Spark.
 
 ``tests/stored/model-answers.json`` holds simulated rows, and what each stored model answered for them in the
-version that saved it.
+version that saved it. From format 3 on, the answers lie beside the models.
 """
 
 import io
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import skops.io
+from sklearn.base import clone
 from sklearn.datasets import load_digits
 
 from dsfusion_core import InputError
@@ -23,7 +24,8 @@ from dsfusion_jobs.formats.models.stored import open_model
 
 STORED = Path(__file__).parents[1] / "stored"
 ANSWERS = json.loads((STORED / "model-answers.json").read_text())
-VERSIONS = ["model-1", "model-2"]
+ANSWERS["model-3"] = json.loads((STORED / "model-3" / "answers.json").read_text())
+VERSIONS = ["model-1", "model-2", "model-3"]
 METHODS = ["late-fusion", "naps", "committee", "deep"]
 
 
@@ -53,9 +55,12 @@ def test_a_stored_model_answers_as_it_did_and_can_be_saved_again(version, method
     estimator = stored_estimator(version, method)
     assert_answers(estimator, ANSWERS[version][method])
 
+    assert (estimator.examiner() is None) == (version != "model-3")
+    assert type(clone(estimator)) is type(estimator)
+
     content = estimator_to_bytes(estimator)
     assert b"dsfusion_core" not in zipfile.ZipFile(io.BytesIO(content)).read("schema.json")
-    assert_answers(estimator_from_bytes(content, 2, "model.skops"), ANSWERS[version][method])
+    assert_answers(estimator_from_bytes(content, 3, "model.skops"), ANSWERS[version][method])
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -64,7 +69,7 @@ def test_a_stored_committee_still_adapts(version):
     adapted = general.adapt(rows_for(general), np.tile(general.classes_, 4))
     expected = ANSWERS[version]["adapted committee"]
     assert_answers(adapted, expected)
-    assert_answers(estimator_from_bytes(estimator_to_bytes(adapted), 2, "model.skops"), expected)
+    assert_answers(estimator_from_bytes(estimator_to_bytes(adapted), 3, "model.skops"), expected)
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (64,)])
@@ -74,11 +79,11 @@ def test_a_template_classifier_answers_the_same_once_saved(shape):
     model = TemplateClassifier(tabular=len(shape) == 1).fit(x[:200], y[:200])
     content = estimator_to_bytes(model)
     assert b"dsfusion_core" not in zipfile.ZipFile(io.BytesIO(content)).read("schema.json")
-    opened = estimator_from_bytes(content, 2, "model.skops")
+    opened = estimator_from_bytes(content, 3, "model.skops")
     np.testing.assert_array_equal(opened.predict_proba(x[200:300]), model.predict_proba(x[200:300]))
 
 
-@pytest.mark.parametrize("format_version", [1, 2])
+@pytest.mark.parametrize("format_version", [1, 2, 3])
 @pytest.mark.parametrize(
     ("value", "name"), [([Fraction(1, 3)], "Fraction"), (("dsfusion:other", {}), "other")]
 )

@@ -23,7 +23,7 @@ def discounted_answer(
     suspect = np.flatnonzero(alarms.any(axis=1))
     if not len(suspect):
         verdict = plain or answer(x)
-        return Verdict(verdict.scores, verdict.uncertainty, np.zeros(len(x), bool))
+        return Verdict(verdict.scores, verdict.uncertainty, np.zeros(len(x), bool), verdict.discounts)
 
     # The levels at which each suspect row still has a cell, from the most lenient to the strictest.
     levels = np.arange(HIGHEST_ALARM, 0, -1)
@@ -58,4 +58,4 @@ def discounted_answer(
 
     is_unknown = np.zeros(len(x), bool)
     is_unknown[suspect] = has_cell.mean(axis=0) < 0.5
-    return Verdict(scores, uncertainty, is_unknown)
+    return Verdict(scores, uncertainty, is_unknown, plain.discounts)

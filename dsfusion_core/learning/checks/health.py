@@ -161,5 +161,8 @@ class Examiner:
         if not names:
             return []
         share = max(discounts.values())
-        words = f"{listing(names, _NAMED_COLUMNS)} looked unlike training in up to {share:.0%} of the rows"
+        words = (
+            f"{listing(names, _NAMED_COLUMNS)} looked unlike training, or contradicted the other views, "
+            f"in up to {share:.0%} of the rows"
+        )
         return [_Fault("unfamiliar", np.arange(0), words)]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dsfusion_core.foundation.errors import InputError, check_choice
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning.late_fusion.choice import FusionChoice, choose_fusion, measure_skill
+from dsfusion_core.learning.late_fusion.dissent import FEWEST_VIEWS, Dissent, find_dissent
 from dsfusion_core.learning.late_fusion.members import (
     DEFAULT_MEMBERS,
     MEMBERS,
@@ -40,6 +41,8 @@ _INNER_FOLDS = 5
 _INNER_FOLDS_OF_MANY_ROWS = 3
 _MANY_ROWS = 1000
 _MOST_JUDGED_ROWS = 4000  # members and rules are chosen on this many
+
+_MOST_LOST_TO_OVERRULING = 0.003  # of the held-out rows; chosen by hand
 
 
 def _inner_folds(training: TrainingSet) -> np.ndarray:
@@ -104,6 +107,7 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
 
     # For each view of a chosen member, the fusion that stands in when it is absent. None before format 3.
     _stand_ins: dict[str, FusionChoice] | None = None
+    _overrules: bool = False  # whether a view that the others contradict is set aside
 
     def __init__(
         self,
@@ -194,6 +198,8 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
         self.rule_ = self._choice.rule
         self._stand_ins = self._choose_stand_ins(judged)
 
+        self._overrules = self._is_safe_to_overrule(judged)
+
         # The ceiling is judged with the power alone, since more parameters would fit chance too well.
         held_out = self._fused_scores(replace(self._choice, mixing=None), probabilities[self._choice.members])
         held_out[np.isnan(probabilities[self._choice.members, :, 0]).all(axis=0)] = np.nan
@@ -212,6 +218,18 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
             elif others:
                 stand_ins[view] = replace(self._choice, members=others)
         return stand_ins
+
+    def _is_safe_to_overrule(self, held_out: HeldOutAnswers) -> bool:
+        """Not if healthy views were often outvoted by others that were wrong together."""
+        asked = self._asked_members()
+        views = [self._members[number].view for number in asked]
+        if not self.select or len(set(views)) < FEWEST_VIEWS:
+            return False
+        scores = self._fused_scores(self._choice, held_out.probabilities[self._choice.members])
+        dissent = find_dissent(held_out.probabilities[asked], views, scores)
+        truth = held_out.y[dissent.rows]
+        n_lost = (scores[dissent.rows].argmax(axis=1) == truth).sum() - (dissent.consensus == truth).sum()
+        return bool(n_lost <= _MOST_LOST_TO_OVERRULING * len(held_out.y))
 
     def _choose(self, held_out: HeldOutAnswers, allowed: list[int]) -> FusionChoice:
         return choose_fusion(held_out, self._skill, allowed, self._rule_names(), self._classes_count_alike)
@@ -278,8 +296,16 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
         of_chosen = probabilities[: len(self._choice.members)]
         scores = self._fused_scores(self._choice, of_chosen)
 
+        is_overruled = None
+        if self._overrules:
+            views = [self._members[number].view for number in asked]
+            dissent = find_dissent(probabilities, views, scores)
+            x, probabilities = self._without_dissenters(x, probabilities, views, dissent)
+            is_overruled = np.zeros((len(x), len(self.views_)))
+            is_overruled[dissent.rows] = dissent.views[:, None] == np.array(list(self.views_))
+
         # Where a chosen member abstains, a stand-in answers, if the row has all of that one's views.
-        is_open = np.isnan(of_chosen[:, :, 0]).any(axis=0)
+        is_open = np.isnan(probabilities[: len(self._choice.members), :, 0]).any(axis=0)
         for stand_in in (self._stand_ins or {}).values():
             rows = np.flatnonzero(is_open)
             for view in {self._members[number].view for number in stand_in.members}:
@@ -293,7 +319,18 @@ class LateFusion(StagedClassifier[LateFusionTraining, tuple[str, str], FittedMem
         if is_open.any():
             scores[is_open] = fuse("dempster", probabilities[:, is_open], skill)
         uncertainty = discounted_evidence(probabilities, skill.reliability).masses()[:, -1]
-        return Verdict(scores, uncertainty)
+        return Verdict(scores, uncertainty, discounts=is_overruled)
+
+    def _without_dissenters(
+        self, x: np.ndarray, probabilities: np.ndarray, views: list[str], dissent: Dissent
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the rows and of the asked members' answers, in which a contradicted view is absent."""
+        x, probabilities = x.copy(), probabilities.copy()
+        for view in np.unique(dissent.views).tolist():
+            rows = dissent.rows[dissent.views == view]
+            x[np.ix_(rows, self.views_[view])] = np.nan
+            probabilities[np.ix_(np.isin(views, view), rows)] = np.nan
+        return x, probabilities
 
     def _ablations(self, probabilities: np.ndarray) -> dict[str, Verdict]:
         """Verdicts without each view, and without the weakest members, from every member's probabilities."""

@@ -301,7 +301,7 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
     # For subclasses.
 
     def _plain_answer(self, x: np.ndarray) -> Verdict:
-        """The method's own answer, which takes every known cell at its word."""
+        """The method's own answer, which does not check the cells. Any ``discounts`` are by view."""
         raise NotImplementedError
 
     def _alarms(self, x: np.ndarray, is_stuck: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -317,7 +317,11 @@ class StagedClassifier(ClassifierMixin, BaseEstimator, Generic[TrainingT, TaskT,
             return plain or self._plain_answer(x)
         cell_alarms, part_alarms = self._alarms(x, is_stuck)
         verdict = discounted_answer(self._plain_answer, x, cell_alarms, plain)
-        return replace(verdict.capped(self._ceiling), discounts=part_alarms / HIGHEST_ALARM)
+        discounts = part_alarms / HIGHEST_ALARM
+        if verdict.discounts is not None:  # the method set views aside too, and views are the last parts
+            of_views = discounts[:, -len(self.views_) :]
+            np.maximum(of_views, verdict.discounts, out=of_views)
+        return replace(verdict.capped(self._ceiling), discounts=discounts)
 
     def _learn_checks(self, training: TrainingSet) -> None:
         """Record what the raw training rows look like. Every method's ``finish`` calls it."""

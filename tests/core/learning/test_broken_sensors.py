@@ -84,6 +84,24 @@ def test_one_wild_column_does_not_condemn_its_view(late):
     np.testing.assert_allclose(late.predict_proba(x), late.predict_proba(X.assign(ecg__0=np.nan)))
 
 
+def test_a_healthy_view_of_other_rows_is_overruled_and_named():
+    def with_a_fourth_view(seed, n_subjects):
+        more = (
+            sensors(n_subjects, seed + 10)
+            .filter(like="eeg__")
+            .rename(columns=lambda name: name.replace("eeg", "meg"))
+        )
+        return sensors(n_subjects, seed).join(more)
+
+    model = fitted(LateFusion(["lda"]), with_a_fourth_view(1, 6))
+    x = broken("eeg", lambda values: np.roll(values, 30, axis=0), with_a_fourth_view(2, 4).filter(like="__"))
+    _, health = survey(model, x)
+    assert [view for view, own in health.items() if own.status != "ok"] == ["eeg"]
+    overruling = model.score(x, NEW.label)
+    model._overrules = False
+    assert overruling > model.score(x, NEW.label) + 0.02
+
+
 def test_an_adapted_committee_checks_a_person_against_their_own_baseline():
     person = sensors(1, seed=3, rows=300)
     x = person.filter(like="__") * 3 + 100  # like nobody in the pool
@@ -151,7 +169,7 @@ def test_stuck_runs_are_found_wherever_the_blocks_were_cut(late, cuts):
             "'ecg__3' of the view 'ecg' is about 0.0",
         ),
         ("ecg__3", lambda values: values + 2.5 * values.std(), "drifted", "the column 'ecg__3'"),
-        ("ecg", FAULTS["noisy"], "unfamiliar", "'ecg' looked unlike training"),
+        ("ecg", FAULTS["noisy"], "unfamiliar", "'ecg' looked unlike training,"),
     ],
 )
 def test_the_whole_table_names_the_fault(late, prefix, fault, status, words):
