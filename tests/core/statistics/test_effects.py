@@ -1,7 +1,10 @@
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
+from statsmodels.formula.api import ols
 from statsmodels.stats.anova import AnovaRM
 from statsmodels.stats.meta_analysis import effectsize_smd
 from statsmodels.stats.multitest import multipletests
@@ -48,6 +51,35 @@ def test_effect_sizes():
     assert fisher_scores(long[["y"]].to_numpy(), long.c.to_numpy()) == pytest.approx(
         stats.f_oneway(a, b, C[:, 0]).statistic * 2 / (3 * N - 3)
     )
+
+
+def test_effect_sizes_of_three_conditions():
+    values = np.array([A[:, 0], B[:, 0], C[:, 0]])
+    long = pd.DataFrame({"y": values.ravel(), "subject": np.tile(range(N), 3), "c": np.repeat(range(3), N)})
+    long = long.astype({"subject": str, "c": str})
+
+    def effect_size(kind, paired):
+        return run_test([A, B, C], kind, paired).effect_size[0]
+
+    # Each is a share of variance that a regression explains: of the values, of their ranks, or within subjects.
+    assert effect_size("anova", False) == pytest.approx(ols("y ~ c", long).fit().rsquared)
+    assert effect_size("wilcoxon", False) == pytest.approx(ols("y.rank() ~ c", long).fit().rsquared)
+    unexplained = ols("y ~ subject + c", long).fit().ssr / ols("y ~ subject", long).fit().ssr
+    assert effect_size("anova", True) == pytest.approx(1 - unexplained)
+
+    # Kendall's W follows from the mean correlation of the ranks of every two subjects.
+    ranks = stats.rankdata(values, axis=0).T
+    mean_correlation = np.mean([np.corrcoef(pair)[0, 1] for pair in combinations(ranks, 2)])
+    assert effect_size("wilcoxon", True) == pytest.approx((1 + (N - 1) * mean_correlation) / N)
+
+
+def test_greenhouse_and_geisser_by_the_eigenvalues_of_the_contrasts():
+    units = [A[:12], B[:12], 4 * C[:12]]  # far from spherical
+    contrasts = linalg.helmert(3) @ np.array([condition[:, 0] for condition in units])
+    eigenvalues = np.linalg.eigvalsh(np.cov(contrasts))
+    epsilon = eigenvalues.sum() ** 2 / (2 * np.square(eigenvalues).sum())
+    found = run_test(units, "anova", True).iloc[0]
+    assert found.p == pytest.approx(stats.f.sf(found.statistic, 2 * epsilon, 2 * 11 * epsilon))
 
 
 def test_correction_and_constant_features():
