@@ -4,11 +4,14 @@ A short baseline shows where the classes lie, but not how hundreds of features v
 over minutes. The pool shows both. ``SubjectProfile`` defines the noise, shifts and directions used here.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dsfusion_core.learning.committee.subjects import SubjectProfile, class_means
 from dsfusion_core.learning.committee.voters import Voter
 from dsfusion_core.learning.shared.layers import NEVER_WINS, Layer
+from dsfusion_core.learning.shared.scaling import MOST_REGRESSED, Scaler
 
 # These are chosen by hand.
 _OWN_COVARIANCE = 0.3  # the shares of the person and of the pool in the covariance
@@ -62,21 +65,33 @@ def _solve(directions: np.ndarray, ridge: float, shifts: np.ndarray) -> np.ndarr
     return (shifts.T - directions.T @ inner) / ridge
 
 
+class _PooledClasses(NamedTuple):
+    """A Gaussian model of a person's classes. Within one, the correlation is ``directions.T @ directions + ridge I``."""
+
+    centre: np.ndarray  # (features,): of the classes, in the person's standardised rows
+    noise: np.ndarray
+    shifts: np.ndarray
+    directions: np.ndarray
+    ridge: float
+
+
+def _pooled_classes(person: SubjectProfile, pool: list[SubjectProfile], n_rows: int) -> _PooledClasses:
+    n_classes, n_features = person.shifts.shape
+    centre = np.nanmean(class_means(person.baseline, person.baseline_y, n_classes), axis=0)
+    ridge = float(np.clip(n_features / (_RIDGE_DIVISOR * n_rows), *_RIDGE_RANGE))
+    if not pool:
+        return _PooledClasses(centre, person.noise, np.nan_to_num(person.shifts), person.directions, ridge)
+    noise = _pooled_noise(person, pool)
+    own = _OWN_COVARIANCE**0.5 * person.directions * person.noise / noise
+    theirs = [other.directions * (_POOL_COVARIANCE / len(pool)) ** 0.5 for other in pool]
+    return _PooledClasses(
+        centre, noise, _pooled_shifts(person, pool, noise), np.vstack([own, *theirs]), ridge
+    )
+
+
 def pooled_discriminant(person: SubjectProfile, pool: list[SubjectProfile], n_rows: int) -> Voter:
     """The discriminant for the person's standardised rows. ``n_rows`` is the length of their baseline."""
-    n_classes, n_features = person.shifts.shape
-    if pool:
-        noise = _pooled_noise(person, pool)
-        shifts = _pooled_shifts(person, pool, noise)
-        own = _OWN_COVARIANCE**0.5 * person.directions * person.noise / noise
-        theirs = [other.directions * (_POOL_COVARIANCE / len(pool)) ** 0.5 for other in pool]
-        directions = np.vstack([own, *theirs])
-    else:
-        noise = person.noise
-        shifts = np.nan_to_num(person.shifts)
-        directions = person.directions
-
-    ridge = float(np.clip(n_features / (_RIDGE_DIVISOR * n_rows), *_RIDGE_RANGE))
+    centre, noise, shifts, directions, ridge = _pooled_classes(person, pool, n_rows)
     weights = _solve(directions, ridge, shifts)
     biases = -0.5 * (shifts.T * weights).sum(axis=0)
     if not pool:  # then nothing is known of a class that the baseline lacks
@@ -84,5 +99,18 @@ def pooled_discriminant(person: SubjectProfile, pool: list[SubjectProfile], n_ro
 
     # From units of noise about the classes' centre, to the person's standardised rows.
     weights = weights * (person.spread / noise)[:, None]
-    centre = np.nanmean(class_means(person.baseline, person.baseline_y, n_classes), axis=0)
-    return Voter(np.arange(n_features), [Layer(weights, biases - centre @ weights)])
+    return Voter(np.arange(len(noise)), [Layer(weights, biases - centre @ weights)])
+
+
+def pooled_filler(person: SubjectProfile, pool: list[SubjectProfile], n_rows: int) -> Scaler | None:
+    """What fills a person's missing cells by regression on the known ones. None if the features are too many.
+
+    The discriminant cancels noise by weighing channels against each other, so a channel that is merely put at its
+    mean leaves the noise of the others uncancelled.
+    """
+    centre, noise, shifts, directions, ridge = _pooled_classes(person, pool, n_rows)
+    if len(noise) > MOST_REGRESSED:
+        return None
+    between_classes = shifts.T @ shifts / len(shifts)
+    covariance = directions.T @ directions + ridge * np.eye(len(noise)) + between_classes
+    return Scaler(person.floors, person.mean + centre * person.spread, noise, np.linalg.inv(covariance))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dsfusion_core.foundation.errors import InputError, check_between, check_choice, listing
 from dsfusion_core.foundation.seeds import generator
 from dsfusion_core.learning.checks.watch import Watch
-from dsfusion_core.learning.committee.discriminant import pooled_discriminant
+from dsfusion_core.learning.committee.discriminant import pooled_discriminant, pooled_filler
 from dsfusion_core.learning.committee.personal_watch import (
     FEWEST_BASELINE_ROWS,
     departures,
@@ -278,9 +278,10 @@ class Committee(StagedClassifier[TrainingSet, str, FittedSubject]):
         random = generator(self._seed, "person", name)
         all_rows = np.ones(len(x), bool)
         profile = profile_subject(name, x, y, all_rows, self._voter_options(), random, floors)
-        return NewPerson(
-            x[evenly_spaced(len(x), KEPT_ROWS)], profile, pooled_discriminant(profile, pool, len(x))
-        )
+        discriminant = pooled_discriminant(profile, pool, len(x))
+        # A model from before format 3 keeps the answers that it always gave.
+        filler = None if self._watch is None else pooled_filler(profile, pool, len(x))
+        return NewPerson(x[evenly_spaced(len(x), KEPT_ROWS)], profile, discriminant, filler)
 
     # Answering.
 

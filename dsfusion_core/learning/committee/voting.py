@@ -14,7 +14,7 @@ from dsfusion_core.learning.committee.subjects import SubjectProfile, member_pro
 from dsfusion_core.learning.committee.voters import Voter
 from dsfusion_core.learning.shared.folds import evenly_spaced
 from dsfusion_core.learning.shared.rules import discounted_evidence, pignistic_scores, share_of_votes
-from dsfusion_core.learning.shared.scaling import with_logs
+from dsfusion_core.learning.shared.scaling import Scaler, with_logs
 from dsfusion_core.learning.shared.scoring import row_weights
 from dsfusion_core.learning.shared.verdict import Verdict
 
@@ -35,6 +35,7 @@ class NewPerson:
     raw_baseline: np.ndarray  # a few rows, as recorded
     profile: SubjectProfile
     discriminant: Voter
+    filler: Scaler | None = None  # without one, a missing cell is put at the baseline's mean
 
 
 def majority_vote(probabilities: np.ndarray) -> Verdict:
@@ -71,6 +72,8 @@ class PersonalVote:
         self.n_neighbours = n_neighbours
         self.n_chosen = n_chosen
         self.known_share = np.isfinite(x).mean(axis=1)
+        if person.filler is not None:
+            x = person.filler.filled(x)
         self.z = person.profile.scaled(x)
 
         everyone = [*pool, person.profile]

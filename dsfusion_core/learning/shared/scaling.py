@@ -8,14 +8,16 @@ from typing import Self
 
 import numpy as np
 
-from dsfusion_core.foundation.compiled import vectorised
+from dsfusion_core.foundation.compiled import compiled, vectorised
+
+MOST_REGRESSED = 1000
+"""Imputation inverts a square matrix, so tables with more features are filled with means. Chosen by hand."""
 
 # All of these are chosen by hand.
 _MOST_DEVIATIONS = 8.0  # outliers are held to this distance from the mean
 _CONSTANT_SPREAD = 1e-12  # a deviation under this share of the mean is rounding error
 _LEAST_SKEWNESS = 0.5  # a column must be more skewed than this to be logged
 _FLOOR_DIVISOR = 100  # a logged column's floor is its least training value over this
-_MOST_REGRESSED = 1000  # imputation inverts a square matrix, so wider tables are filled with means
 _RIDGE = 0.05  # added to the correlations' diagonal, along with features / rows
 _IMPUTATION_ROUNDS = 3  # of estimating the correlations, and filling the cells again
 _SWEEPS = 15  # of Gauss-Seidel over a row's missing cells
@@ -64,6 +66,19 @@ def with_logs(x: np.ndarray, floors: np.ndarray) -> np.ndarray:
     return result
 
 
+@compiled
+def _standardise_in_place(values: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> bool:
+    """``standardised`` in one pass, since it is much of a cheap model's time. Tells whether any cell was missing."""
+    has_gaps = False
+    for row in values:
+        for column in range(len(row)):
+            z = (row[column] - mean[column]) / spread[column]
+            is_missing = np.isnan(z)
+            has_gaps |= is_missing
+            row[column] = 0.0 if is_missing else min(max(z, -_MOST_DEVIATIONS), _MOST_DEVIATIONS)
+    return has_gaps
+
+
 @vectorised
 def _impute(z: np.ndarray, missing: np.ndarray, precision: np.ndarray) -> None:
     """Move each missing cell, in place, to its mean given the row's other cells under a Gaussian model.
@@ -104,7 +119,7 @@ class Scaler:
         floors = log_floors(x)
         logged = with_logs(x, floors)
         mean, spread = moments(logged)
-        if not 1 < n_features <= _MOST_REGRESSED:
+        if not 1 < n_features <= MOST_REGRESSED:
             return cls(floors, mean, spread, None)
 
         z = standardised(logged, mean, spread)
@@ -121,8 +136,18 @@ class Scaler:
         return np.where(self.floors > 0, 0, standardised(np.zeros_like(self.mean), self.mean, self.spread))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        z = np.ascontiguousarray(standardised(with_logs(x, self.floors), self.mean, self.spread))
-        missing = np.isnan(x)
-        if self.precision is not None and missing.any():
-            _impute(z, np.ascontiguousarray(missing), self.precision)
+        z = with_logs(np.asarray(x, float), self.floors)
+        has_gaps = _standardise_in_place(z, self.mean, self.spread)
+        if self.precision is not None and has_gaps:
+            _impute(z, np.ascontiguousarray(np.isnan(x)), self.precision)
         return z
+
+    def filled(self, x: np.ndarray) -> np.ndarray:
+        """A copy of ``x``, still in its own units, with its missing cells filled. A row with no cell stays empty."""
+        is_missing = np.isnan(x)
+        rows = np.flatnonzero(is_missing.any(axis=1) & ~is_missing.all(axis=1))
+        guesses = self(x[rows]) * self.spread + self.mean
+        np.exp(guesses, out=guesses, where=self.floors > 0)
+        filled = x.copy()
+        filled[rows] = np.where(is_missing[rows], guesses, x[rows])
+        return filled

@@ -114,6 +114,18 @@ def test_an_adapted_committee_checks_a_person_against_their_own_baseline():
     assert adapted.answer(noisy.to_numpy()).discounts[:, 1].mean() > 0.75
 
 
+def test_an_adapted_committee_still_cancels_noise_without_one_of_the_channels_that_share_it():
+    """Only the first channel shows the class, and only its difference from either other channel is clear of noise."""
+    random = np.random.default_rng(0)
+    y = np.arange(2000) % 2
+    shared = 5 * random.normal(size=(len(y), 1))
+    x = shared + 0.3 * random.normal(size=(len(y), 3)) + np.outer(y, [3, 0, 0])
+    general = Committee(2).fit(x[:1500], y[:1500], np.arange(1500) // 500)
+    adapted = general.adapt(x[1500:1700], y[1500:1700])
+    # The best possible is the normal distribution function at 3 / (2 * 0.3 * sqrt(2)), which is 0.9998.
+    assert adapted.score(x[1700:] * [1, 1, np.nan], y[1700:]) > 0.97
+
+
 def test_discounting_capping_and_sets_by_hand():
     verdict = Verdict(np.array([[1.0, 0, 0, 0], [0.6, 0.3, 0.1, 0], [0.25] * 4]), np.array([0, 0.5, 1]))
     np.testing.assert_allclose(verdict.discounted(0.6).scores[0], [0.7, 0.1, 0.1, 0.1])
