@@ -37,6 +37,25 @@ def test_a_recording(inspect, tmp_path):
     assert "Someone" not in said
 
 
+@pytest.mark.parametrize(
+    ("columns", "flags", "words"),
+    [
+        (["time", "RR (ms)", "type"], [], "RR intervals"),
+        (["beat_time", "type"], [], "beat times"),
+        (["value"], ["--beats", "intervals"], "RR intervals"),
+        (["RR (ms)", "weight"], [], "weight feature"),
+    ],
+)
+def test_a_file_of_beats_is_told_from_a_table(inspect, tmp_path, columns, flags, words):
+    lengths_ms = np.random.default_rng(0).integers(700, 900, 50)
+    times_s = lengths_ms.cumsum() / 1000
+    table = pd.DataFrame({"time": times_s, "beat_time": times_s, "RR (ms)": lengths_ms, "type": "N"})
+    table.assign(value=lengths_ms, weight=lengths_ms / 10)[columns].to_csv(tmp_path / "t.csv", index=False)
+    status, said = inspect(tmp_path / "t.csv", *flags)
+    assert status == 0
+    assert words in said
+
+
 def test_a_manifest_with_a_file_that_cannot_be_read(inspect, tmp_path):
     strap(tmp_path / "a.csv")
     (tmp_path / "b.edf").write_bytes(b"")

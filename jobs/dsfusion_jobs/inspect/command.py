@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,18 +57,20 @@ def _lines(account: Account) -> Iterator[str]:
 
 
 def _accounts(storage: Storage, path: str, flags: dict[str, Any]) -> Iterator[Account]:
-    kind = flags["kind"] or kind_of(storage, path)
+    is_of_beats = flags["beats"] in ("intervals", "times")
+    kind = flags["kind"] or ("recordings" if is_of_beats else kind_of(storage, path))
     if kind == "images":
         yield of_images(storage, path)
     elif kind == "table":
         yield of_table(storage, path, flags["header"], flags["label"], flags["group"])
     else:
         # Recordings are read by the settings of features.
-        names = ("rate", "channel_names", "header", "stage_codes", "stage_seconds")
+        names = ("rate", "channel_names", "header", "beats", "stage_codes", "stage_seconds")
         given = {name: flags[name] for name in names if flags[name] is not None}
         settings = build(FeatureSettings, "inspect", None, given | {"manifest": path})
         staging = Staging(settings.stage_codes, settings.stage_seconds)
-        yield from of_recordings(storage, path, settings.hints(), staging, flags["most"])
+        hints = replace(settings.hints(), beats=settings.beats)
+        yield from of_recordings(storage, path, hints, staging, flags["most"])
 
 
 @click.command("inspect", help=__doc__)
@@ -86,6 +89,9 @@ def _accounts(storage: Storage, path: str, flags: dict[str, Any]) -> Iterator[Ac
 @click.option("--rate", metavar="VALUE", help="The sampling rate in Hz, for files that do not state it.")
 @click.option(
     "--channel-names", metavar="VALUE", help="The channels' names, for files that do not state them."
+)
+@click.option(
+    "--beats", metavar="VALUE", help="Whether a table holds RR intervals or beat times, as for features."
 )
 @click.option(
     "--stage-codes", metavar="VALUE", help="What the numbers of sleep stages mean, as for features."

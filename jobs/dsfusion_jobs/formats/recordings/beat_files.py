@@ -74,11 +74,16 @@ def may_hold_beats(path: str, headings: Sequence[str], kinds: Sequence[str], hin
     return has_beat_heading or _is_listing(kinds) or _is_named_as_intervals(path)
 
 
-def has_only_intervals(path: str, headings: Sequence[str]) -> bool:
-    """Whether a file is plainly one of RR intervals: by its ending, or since all its other headings are times."""
-    names = [name_and_unit(heading)[0] for heading in headings]
-    untimed = [name for name in names if not is_time_name(name)]
-    is_headed_so = len(untimed) == 1 and _INTERVALS.fullmatch(_plain(untimed[0])) is not None
+def has_only_beats(path: str, headings: Sequence[str]) -> bool:
+    """Whether a file is plainly one of beats: by its ending, or since its other headings are only times and kinds."""
+    names = [name_and_unit(heading)[0] for heading in headings if heading]
+    of_beats = [
+        name for name in names if _INTERVALS.fullmatch(_plain(name)) or _TIMES.fullmatch(_plain(name))
+    ]
+    others = [name for name in names if name not in of_beats]
+    is_headed_so = bool(of_beats) and all(
+        is_time_name(name) or _KIND.fullmatch(_plain(name)) for name in others
+    )
     return is_headed_so or path.lower().endswith(INTERVAL_ENDINGS)
 
 

@@ -8,6 +8,10 @@ from dsfusion_core.foundation.errors import InputError, listing
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording, Channel
 
 REAL_KINDS = "uif"  # NumPy's codes for integers and floats
+NO_SAMPLES = (
+    "it holds no column of samples. Write each as a bare number, with no unit and no mark between the thousands. "
+    "If it is a manifest, call its first column path."
+)
 
 _MOST_LEADS = 12  # of a standard ECG: more short rows than this are taken for epochs
 # The rest are chosen by hand.
@@ -68,7 +72,7 @@ def settle_rate(stated_hz: float | None, given_hz: float | None, notes: list[str
     if not rate_hz:
         raise InputError(
             "it does not state its sampling rate. Pass --rate, or add a rate column to the manifest. If it holds "
-            "RR intervals or beat times, pass --beats to features."
+            "RR intervals or beat times, pass --beats to features or inspect."
         )
     return rate_hz
 

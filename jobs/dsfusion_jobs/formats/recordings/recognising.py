@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 
 from dsfusion_core import InputError
 from dsfusion_jobs.formats.recordings import clock
-from dsfusion_jobs.formats.recordings.beat_files import has_only_intervals
+from dsfusion_jobs.formats.recordings.beat_files import has_only_beats
 from dsfusion_jobs.formats.recordings.channels import identify
 from dsfusion_jobs.formats.recordings.content import HEAD_BYTES, format_of
 from dsfusion_jobs.formats.recordings.dates import seconds_of
@@ -49,7 +49,7 @@ def _is_text_recording(storage: FileSystem, path: str) -> bool:
     facts = facts_in(layout.other_lines)
     if facts.rate_hz or facts.likely_hz or facts.lead or _has_channel_names(layout.headings):
         return True
-    if has_only_intervals(path, layout.headings):
+    if has_only_beats(path, layout.headings):
         return True
     if not layout.headings and "text" not in layout.kinds:
         names_a_person = any(map(PERSONAL_KEY.search, layout.other_lines))

@@ -13,7 +13,7 @@ from dsfusion_jobs.formats.recordings import clock
 from dsfusion_jobs.formats.recordings.channels import identify
 from dsfusion_jobs.formats.recordings.facts import Facts
 from dsfusion_jobs.formats.recordings.headings import is_counter_name, is_time_name
-from dsfusion_jobs.formats.recordings.plain import ChannelInfo, Hints, from_array, settle_rate
+from dsfusion_jobs.formats.recordings.plain import NO_SAMPLES, ChannelInfo, Hints, from_array, settle_rate
 from dsfusion_jobs.formats.recordings.recording import ArrayRecording
 
 _UNIX_EPOCH = datetime(1970, 1, 1)
@@ -181,7 +181,7 @@ def from_columns(columns: list[Column], text_names: list[str], facts: Facts, hin
             if _NAMES_THE_CHANNEL.fullmatch(column.name) and len(columns) > 2:
                 refuse_long_form(column.name, pa.array(column.values))
     if not signals or len(signals) * len(signals[0].values) < 2:
-        raise InputError("it holds no column of samples. If it is a manifest, call its first column path.")
+        raise InputError(NO_SAMPLES)
 
     start = None
     expected_hz = facts.rate_hz or hints.rate_hz

@@ -16,6 +16,7 @@ from dsfusion_jobs.formats.recordings.clock import SECONDS_IN, is_unix_time
 from dsfusion_jobs.formats.recordings.dates import TIME_PATTERN
 from dsfusion_jobs.formats.recordings.facts import facts_in
 from dsfusion_jobs.formats.recordings.headings import is_known_heading, is_unit, name_and_unit
+from dsfusion_jobs.formats.recordings.plain import NO_SAMPLES
 from dsfusion_jobs.formats.tables.table import MISSING
 
 SPACES = " "
@@ -308,7 +309,7 @@ def find_layout(lines: list[str], header: bool | None) -> TextLayout:
     if delimiter == "," and len(kinds) == 2 and _is_one_decimal_column(lines, header):
         delimiter, kinds = "\t", ["number"]
     if "number" not in kinds:
-        raise InputError("it holds no column of samples. If it is a manifest, call its first column path.")
+        raise InputError(NO_SAMPLES)
     first = _first_sample_line(lines, delimiter, kinds)
     if first == len(lines):
         raise InputError("its rows of samples are not alike. Give each the same columns.")
