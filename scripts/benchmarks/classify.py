@@ -1,7 +1,7 @@
 """Accuracy and speed of classify and predict.
 
-Parts: mfeat, templates, arrhythmia, chapter7, resampling, unseen, baseline, scarce, targets, speed, growth,
-libraries.
+Parts: mfeat, templates, arrhythmia, chapter7, bootstraps, resampling, unseen, baseline, scarce, ablation, targets,
+missing, speed, growth, libraries.
 """
 
 import tempfile
@@ -26,8 +26,7 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from sklearn.tree import ExtraTreeClassifier
 from threadpoolctl import threadpool_limits
 
-from common import DATA, best_runs, best_time, choose, eegmat_manifest, measure_job
-from dsfusion_core.learning import Committee
+from common import DATA, Measured, best_runs, choose, eegmat_manifest, measure_job, show_growth
 from dsfusion_core.learning.naps.bagging import bag_trees
 from dsfusion_core.learning.shared.scaling import Scaler, standardised, with_logs
 from dsfusion_jobs.cli import invoke
@@ -44,6 +43,7 @@ ARRHYTHMIA = (
     "--min-class-rows",
     13,
 )
+DEEP_FROM_BASELINE = ("--group", "subject", "--split", "baseline", "--method", "deep")
 
 
 def job(*arguments: object) -> dict[str, pd.DataFrame]:
@@ -126,12 +126,17 @@ def arrhythmia() -> None:
 
 @session()
 def chapter7() -> None:
-    """The studies of Napoli 2018, chapter 7, and of Li 2015, chapter 7, as docs/methods.md gives them."""
+    """The studies of Napoli 2018, chapter 7, as docs/methods.md gives them."""
     four_classes = (*ARRHYTHMIA[:-1], 25, "--method", "naps")
     variants = ("--variant", "measured,paper,paper-once,one-against-all,six-forests")
     classify(*ARRHYTHMIA, "--method", "naps", *variants, "--rivals", "forest,autoencoder-forest")
-    classify(*four_classes, "--variant", "paper-once", "--responses", "all,one-against-rest,two-against-two")
+    responses = ("--responses", "all,one-against-rest,two-against-two")
+    classify(*four_classes, "--variant", "paper-once", *responses, "--rivals", "forest")
 
+
+@session()
+def bootstraps() -> None:
+    """The committee of Li 2015, section 7.3.3, with each sampler."""
     # Seven classes of one person's state, as rare as Li's: bands of a patient's score on the day of a recording.
     table = pd.read_csv(DATA / "tables/parkinsons_updrs.data")
     table = table[table["subject#"] <= 6]
@@ -207,22 +212,15 @@ def baseline() -> None:
 
 @session()
 def scarce() -> None:
-    found = classify(
-        "--table",
-        features("psd"),
-        "--group",
-        "subject",
-        "--split",
-        "baseline",
-        "--method",
-        "deep",
-        "--ablate",
-    )
-    print(
-        (
-            100 * found["scarce"].pivot(index="model", columns="labelled_pct", values="balanced_accuracy")
-        ).round(1)
-    )
+    found = classify("--table", features("psd"), *DEEP_FROM_BASELINE, "--scarce", "1,5")
+    by_share = found["scarce"].pivot(index="model", columns="labelled_pct", values="balanced_accuracy")
+    print((100 * by_share).round(1))
+
+
+@session()
+def ablation() -> None:
+    """The network without each of its parts in turn."""
+    classify("--table", features("psd"), *DEEP_FROM_BASELINE, "--ablate", "--scarce", 20)
 
 
 @session()
@@ -250,63 +248,34 @@ def speed() -> None:
     )
 
 
-def growth() -> None:
+def digits_with_gaps() -> pd.DataFrame:
+    """scikit-learn's digits, with a random 5% of the cells missing."""
     x, y = load_digits(return_X_y=True)
-    table = (
-        pd.DataFrame(np.where(np.random.default_rng(0).random(x.shape) < 0.05, np.nan, x))
-        .add_prefix("x")
-        .assign(label=y)
-    )
-    table.to_parquet(FOLDER / "digits.parquet")
+    is_missing = np.random.default_rng(0).random(x.shape) < 0.05
+    return pd.DataFrame(np.where(is_missing, np.nan, x)).add_prefix("x").assign(label=y)
+
+
+@session()
+def missing() -> None:
+    digits_with_gaps().to_parquet(FOLDER / "digits.parquet")
     for method in ("late-fusion", "naps"):
-        done = measure_job(
-            "classify", "--table", FOLDER / "digits.parquet", "--method", method, out=str(FOLDER / method)
-        )
-        print(method, done, done.record["headline"])
-    runs = []
-    for rows in (100_000, 1_000_000):
-        table.sample(rows, replace=True, random_state=0).to_parquet(
-            FOLDER / "many.parquet", index=False, row_group_size=50_000
-        )
-        runs.append(
-            measure_job("predict", "--model", FOLDER / "late-fusion", "--table", FOLDER / "many.parquet")
-        )
-    print(*runs, runs[1].against(runs[0]), sep="\n")
-    measure_job(
-        "features",
-        "--manifest",
-        eegmat_manifest(str(FOLDER)),
-        "--sets",
-        "psd",
-        "--window",
-        3,
-        "--step",
-        1,
-        out=str(FOLDER / "psd"),
-    )
-    print(
-        "committee:",
-        measure_job(
-            "classify",
-            "--table",
-            FOLDER / "psd/features.parquet",
-            "--group",
-            "subject",
-            "--split",
-            "baseline",
-            "--method",
-            "committee",
-        ),
-    )
-    psd = pd.read_parquet(FOLDER / "psd/features.parquet")
-    with threadpool_limits(1):
-        for count in (3, 6, 12):
-            rows = psd[psd.subject.isin(psd.subject.unique()[:count])]
-            print(
-                f"training on {count} subjects: "
-                f"{best_time(lambda r=rows: Committee().fit(r.filter(like='__'), r.label, r.subject), 1):.1f} "
-                "s"
-            )
+        classify("--table", FOLDER / "digits.parquet", "--method", method, show="fused|best|forest|boosting")
+
+
+def growth() -> None:
+    """predict, with the default model, on rows drawn from the digits."""
+    table = digits_with_gaps()
+    table.to_parquet(FOLDER / "digits.parquet")
+    measure_job("classify", "--table", FOLDER / "digits.parquet", out=str(FOLDER / "model"))
+
+    def on_rows(count: int) -> Measured:
+        drawn = table.sample(count, replace=True, random_state=0)
+        drawn.to_parquet(FOLDER / "many.parquet", index=False, row_group_size=50_000)
+        measured = measure_job("predict", "--model", FOLDER / "model", "--table", FOLDER / "many.parquet")
+        print(f"  {count:,} rows: {measured}", flush=True)
+        return measured
+
+    show_growth("rows", on_rows, tiny=1_000, small=1_000_000, large=3_000_000)
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -383,11 +352,14 @@ if __name__ == "__main__":
                 templates,
                 arrhythmia,
                 chapter7,
+                bootstraps,
                 resampling,
                 unseen,
                 baseline,
                 scarce,
+                ablation,
                 targets,
+                missing,
                 speed,
                 growth,
                 libraries,

@@ -1,22 +1,25 @@
 """How classify and predict hold up when a sensor breaks, and when subjects leak.
 
-Parts: views, methods, stuck, channel, signatures. Every fault is simulated.
+Parts: three, six, methods, untried, stuck, channel, signatures. Every fault is simulated.
 """
 
 import sys
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.datasets import load_digits
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import balanced_accuracy_score
 
 from classify import FOLDER, features, job, session
 from common import DATA, choose
+from dsfusion_core.features import extract
 from dsfusion_core.learning import NAPS, Committee, DeepFeatures, LateFusion
+from dsfusion_core.learning.late_fusion.members import DEFAULT_MEMBERS
 from dsfusion_core.learning.shared.baselines import Baseline
 from dsfusion_core.learning.shared.folds import in_first_share
 from dsfusion_core.learning.shared.verdict import Verdict
@@ -26,8 +29,16 @@ sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.subjects import signatures as simulated_subjects
 
 THREE_VIEWS = ("fou", "kar", "zer")
+OTHER_THREE_VIEWS = ("fac", "mor", "pix")
 SIX_VIEWS = ("fac", "fou", "kar", "mor", "pix", "zer")
 MEMBERS = ("lda", "knn", "svm")
+MOST_POINTS_LOST = 1.5  # against the view's absence; this and the next are what we aim for
+MOST_CALIBRATION_ERROR = 0.05
+EEG_RATE_HZ = 500
+NOISE_DEVIATIONS_UV = (10, 30, 300)  # about as loud as the EEG; as loud within its bins; and far louder
+
+# The training rows and the test rows, each with its column ``label``.
+Split = tuple[pd.DataFrame, pd.DataFrame]
 
 # Each takes a view's test values, its training deviations, and a generator.
 Fault = Callable[[np.ndarray, np.ndarray, np.random.Generator], np.ndarray]
@@ -40,7 +51,7 @@ FAULTS: dict[str, Fault] = {
     "reversed": lambda x, spread, random: x[:, ::-1],
 }
 # No limit was chosen with these, though their first results led to the overruling of a contradicted view.
-HELD_OUT_FAULTS: dict[str, Fault] = {
+FURTHER_FAULTS: dict[str, Fault] = {
     "negated": lambda x, spread, random: -x,
     "shuffled columns": lambda x, spread, random: x[:, random.permutation(x.shape[1])],
     "shifted by a column": lambda x, spread, random: np.roll(x, 1, axis=1),
@@ -50,18 +61,39 @@ HELD_OUT_FAULTS: dict[str, Fault] = {
     "half zeroed": lambda x, spread, random: x * (np.arange(x.shape[1]) % 2),
     "shuffled rows": lambda x, spread, random: random.permutation(x),
 }
+# Nothing was chosen or changed with these in sight.
+UNTRIED_FAULTS: dict[str, Fault] = {
+    "saturated": lambda x, spread, random: np.minimum(x, np.quantile(x, 0.25, axis=0)),
+    "rectified": lambda x, spread, random: np.abs(x - x.mean(axis=0)),
+    "squared": lambda x, spread, random: x**2,
+    "coarse": lambda x, spread, random: 4 * spread * np.round(x / (4 * spread + 1e-9)),
+    "drifting": lambda x, spread, random: x + spread * random.uniform(0, 4, (len(x), 1)),
+    "unsteady gain": lambda x, spread, random: x * random.lognormal(0, 1, (len(x), 1)),
+    "sorted in each row": lambda x, spread, random: np.sort(x, axis=1),
+    "crosstalk": lambda x, spread, random: (x + random.permutation(x)) / 2,
+}
 
 
-def multiple_features(views: tuple[str, ...]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A random 60% to train on and the rest to test, each with its column ``label``."""
+def split_at_random(table: pd.DataFrame) -> Split:
+    """A random 60% to train on, and the rest to test."""
+    is_training = np.random.default_rng(2024).random(len(table)) < 0.6
+    return table[is_training], table[~is_training]
+
+
+def multiple_features(views: tuple[str, ...]) -> Split:
     tables = [pd.read_csv(DATA / f"tables/mfeat/mfeat-{view}.csv") for view in views]
     named = [
         table.iloc[:, :-1].astype(float).add_prefix(f"{view}__")
         for view, table in zip(views, tables, strict=True)
     ]
-    table = pd.concat([*named, tables[0].iloc[:, -1].rename("label")], axis=1)
-    is_training = np.random.default_rng(2024).random(len(table)) < 0.6
-    return table[is_training], table[~is_training]
+    return split_at_random(pd.concat([*named, tables[0].iloc[:, -1].rename("label")], axis=1))
+
+
+def digits_in_strips() -> Split:
+    """scikit-learn's digits of 8 x 8 pixels, in which every two rows of pixels are a view."""
+    x, y = load_digits(return_X_y=True)
+    names = [f"strip{pixel // 16}__{pixel}" for pixel in range(x.shape[1])]
+    return split_at_random(pd.DataFrame(x, columns=names).assign(label=y))
 
 
 def scored(scores: np.ndarray, y: np.ndarray) -> dict[str, float]:
@@ -73,16 +105,18 @@ def scored(scores: np.ndarray, y: np.ndarray) -> dict[str, float]:
     }
 
 
-def try_faults(model: object, views: tuple[str, ...]) -> pd.DataFrame:
+def try_faults(
+    model: object, split: Split, faults: dict[str, Fault] = FAULTS | FURTHER_FAULTS
+) -> pd.DataFrame:
     """A row for each view and fault, with how far its accuracy is under that of the view's absence."""
-    train, test = multiple_features(views)
+    train, test = split
     model.fit(train.filter(like="__"), train.label)
     whole, y = test.filter(like="__"), test.label.to_numpy()
     rows = [{"fault": "none", "view": "", **scored(model.predict_proba(whole), y)}]
-    for view in views:
+    for view in dict.fromkeys(name.partition("__")[0] for name in whole):
         columns = list(whole.filter(like=f"{view}__"))
         absent = {"absent": lambda x, spread, random: x * np.nan}
-        for name, fault in (absent | FAULTS | HELD_OUT_FAULTS).items():
+        for name, fault in (absent | faults).items():
             x = whole.copy()
             x[columns] = fault(
                 x[columns].to_numpy(), train[columns].std().to_numpy(), np.random.default_rng(1)
@@ -96,11 +130,27 @@ def try_faults(model: object, views: tuple[str, ...]) -> pd.DataFrame:
 def show_worst(title: str, table: pd.DataFrame) -> None:
     worst = {"right": "mean", "under_absent": "max", "calibration": "max", "coverage": "min"}
     print(f"\n{title}: the mean accuracy over the views, and the worst view by each other measure")
-    print(table.groupby("fault", sort=False).agg(worst).round(3).to_string(), flush=True)
+    print(table.groupby("fault", sort=False).agg(worst).round(3).to_string())
+    misses = table[(table.under_absent > MOST_POINTS_LOST) | (table.calibration > MOST_CALIBRATION_ERROR)]
+    print(
+        f"{len(misses)} of {len(table)} cases go over a limit:",
+        misses.round(3).to_string(),
+        sep="\n",
+        flush=True,
+    )
 
 
-def views() -> None:
-    show_worst("Three views", try_faults(LateFusion(MEMBERS), THREE_VIEWS))
+def three() -> None:
+    for chosen in (THREE_VIEWS, OTHER_THREE_VIEWS):
+        model, split = LateFusion(MEMBERS), multiple_features(chosen)
+        show_worst(f"The views {chosen}", try_faults(model, split))
+        discounts = model.answer(split[1].filter(like="__").to_numpy()).discounts
+        print(
+            f"Healthy views discounted in part: {np.mean(discounts > 0):.1%}; wholly: {np.mean(discounts == 1):.1%}"
+        )
+
+
+def six() -> None:
     models = {
         "fused": LateFusion(),
         "forest": Baseline("forest"),
@@ -108,11 +158,11 @@ def views() -> None:
         "boosting, scikit-learn's defaults": HistGradientBoostingClassifier(random_state=0),
     }
     for name, model in models.items():
-        table = try_faults(model, SIX_VIEWS)
+        table = try_faults(model, multiple_features(SIX_VIEWS))
         if name == "fused":
             show_worst("Six views", table)
-        means = [table[table.fault.isin(kinds)].right.mean() for kinds in (["none"], FAULTS, HELD_OUT_FAULTS)]
-        print(f"{name}: whole, faults, held-out faults:", np.round(means, 1), flush=True)
+        means = [table[table.fault.isin(kinds)].right.mean() for kinds in (["none"], FAULTS, FURTHER_FAULTS)]
+        print(f"{name}: whole, faults, further faults:", np.round(means, 1), flush=True)
 
     _, test = multiple_features(SIX_VIEWS)
     pairs = []
@@ -124,7 +174,27 @@ def views() -> None:
 
 def methods() -> None:
     for model in (NAPS(), DeepFeatures()):
-        show_worst(f"{model} on three views", try_faults(model, THREE_VIEWS))
+        show_worst(f"{model} on three views", try_faults(model, multiple_features(THREE_VIEWS)))
+
+
+def untried() -> None:
+    """Faults that shaped no part of the checks, and then a table that shaped none."""
+    for title, members, split, faults in (
+        ("Three views", MEMBERS, multiple_features(THREE_VIEWS), UNTRIED_FAULTS),
+        ("Six views", DEFAULT_MEMBERS, multiple_features(SIX_VIEWS), UNTRIED_FAULTS),
+        ("Strips of digits", DEFAULT_MEMBERS, digits_in_strips(), FAULTS),
+    ):
+        models = {
+            "fused": LateFusion(members),
+            "forest": Baseline("forest"),
+            "boosting": Baseline("boosting"),
+        }
+        tables = {name: try_faults(model, split, faults) for name, model in models.items()}
+        show_worst(title, tables["fused"])
+        for name, table in tables.items():
+            print(
+                f"{name}: whole {table.right[0]:.1f}, faults {table[table.fault.isin(faults)].right.mean():.1f}"
+            )
 
 
 @session()
@@ -143,9 +213,15 @@ def stuck() -> None:
             print(view, name, scored(np.vstack(rows.scores), test.label.to_numpy()), flush=True)
 
 
+def bins_of_noise(deviation: float, n_rows: int, random: np.random.Generator) -> np.ndarray:
+    """The 1 Hz bins of a channel that holds only white noise, in windows of 3 s every 1 s."""
+    noise = random.normal(0, deviation, (n_rows + 2) * EEG_RATE_HZ)
+    return pd.DataFrame(extract(noise, EEG_RATE_HZ, ["psd"], 3, 1)).filter(like="psd_").to_numpy()
+
+
 @session()
 def channel() -> None:
-    """Each channel in turn gets the 1 Hz bins of white noise, as loud as it was and ten times as loud."""
+    """After each person's baseline, each channel in turn is replaced by white noise of some deviations, in uV."""
     table = pd.read_parquet(features("psd"))
     x, y = table.filter(like="__").astype(float), table.label.to_numpy(str)
     pool = Committee().fit(x, y, table.subject)
@@ -156,26 +232,24 @@ def channel() -> None:
         in_baseline = in_first_share(0.2, y[own])
         model = pool.adapt(x.iloc[own[in_baseline]], y[own[in_baseline]], subject)
         test, truth = x.iloc[own[~in_baseline]], y[own[~in_baseline]]
-        rows.append((subject, "whole", balanced_accuracy_score(truth, model.predict(test))))
-        for name in channels.unique():
-            for loudness in (1, 10):
-                broken = test.copy()
-                values = test.loc[:, channels == name].to_numpy()
-                # A bin of white noise's spectrum has a gamma distribution.
-                broken.loc[:, channels == name] = (
-                    loudness**2 * values.mean() * random.gamma(4, 1 / 4, values.shape)
-                )
-                rows.append(
-                    (subject, f"noise x{loudness}", balanced_accuracy_score(truth, model.predict(broken)))
-                )
-    scores = 100 * pd.DataFrame(rows, columns=["subject", "fault", "score"]).pivot_table(
-        "score", "subject", "fault"
-    )
-    print(
-        pd.DataFrame(
-            {"first six": scores[:6].mean(), "last six": scores[6:].mean(), "all": scores.mean()}
-        ).round(1)
-    )
+        cases = list(product(channels.unique(), NOISE_DEVIATIONS_UV))
+        copies = [test.copy() for _ in cases]
+        for broken, (name, deviation) in zip(copies, cases, strict=True):
+            broken.loc[:, channels == name] = bins_of_noise(deviation, len(test), random)
+        predicted = model.predict(pd.concat([test, *copies])).reshape(-1, len(test))
+        whole, *scores = (100 * balanced_accuracy_score(truth, own) for own in predicted)
+        rows += [(subject, *case, whole, whole - score) for case, score in zip(cases, scores, strict=True)]
+
+    found = pd.DataFrame(rows, columns=["subject", "channel", "deviation", "whole", "loss"])
+    print(f"whole: {found.whole.mean():.1f}. The loss in points, by the deviation of the noise:")
+    losses = {
+        "mean": found.groupby("deviation").loss.mean(),
+        "last six": found[found.subject.isin(found.subject.unique()[6:])].groupby("deviation").loss.mean(),
+        "worst channel": found.pivot_table("loss", "channel", "deviation").max(),
+        "worst subject": found.pivot_table("loss", "subject", "deviation").max(),
+    }
+    print(pd.DataFrame(losses).round(2))
+    print("by channel:", found.groupby("channel").loss.mean().round(1).to_dict())
 
 
 def signatures() -> None:
@@ -194,4 +268,4 @@ def signatures() -> None:
 
 
 if __name__ == "__main__":
-    choose({part.__name__: part for part in (views, methods, stuck, channel, signatures)})
+    choose({part.__name__: part for part in (three, six, methods, untried, stuck, channel, signatures)})

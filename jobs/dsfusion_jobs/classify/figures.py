@@ -146,7 +146,7 @@ def under_faults(rows: pd.DataFrame) -> Section:
     caption = (
         "The models were trained on whole rows. Each view of the test rows was then removed, given simulated noise of "
         f"{NOISE_DEVIATIONS} deviations, or set to zero. The calibration error is the mean gap "
-        "between confidence and accuracy."
+        "between confidence and accuracy. The rivals' scores were not calibrated, so compare them by their accuracy."
     )
     return Section("When a view breaks", caption, drawing)
 
