@@ -1,6 +1,6 @@
 """Features against plain SciPy and NeuroKit2, checks of cleaning and of compare, and the papers' studies.
 
-Parts: kernels, cleaning, shuffles, variability, ectopic, studies, growth.
+Parts: kernels, cleaning, shuffles, variability, ectopic, studies, hypoxia, growth.
 """
 
 import os
@@ -215,30 +215,40 @@ def ectopic() -> None:
         )
 
 
+def run_study(name: str, folder: str, *values: str) -> Path:
+    """Run a pipeline on rest against mental arithmetic, which stands in for the papers' own states."""
+    out = Path(folder, name)
+    settings = ",".join([f"manifest={eegmat_manifest(folder)}", *values])
+    arguments = ["pipeline", name, "--set", settings, "--out", str(out)]
+    subprocess.run([sys.executable, "-m", "dsfusion_jobs", *arguments], check=True)
+    for path in sorted(out.glob("*/metrics.parquet")):
+        metrics = pd.read_parquet(path).set_index("model")[["accuracy", "balanced_accuracy", "auroc"]]
+        print(path.parent.name, (100 * metrics).round(1).to_string(), sep="\n", flush=True)
+    return out
+
+
 def studies() -> None:
-    """The two pipelines, on rest against mental arithmetic, which stands in for the papers' own states."""
+    """The pipelines of the sleep report and of Li 2015."""
     with tempfile.TemporaryDirectory() as folder:
-        manifest = eegmat_manifest(folder)
-        for name, values in (("sleep-study", "window=10,step=5"), ("engagement-study", "notch=50")):
-            arguments = [
-                "pipeline",
-                name,
-                "--set",
-                f"manifest={manifest},{values}",
-                "--out",
-                f"{folder}/{name}",
-            ]
-            subprocess.run(
-                [sys.executable, "-m", "dsfusion_jobs", *arguments, "--master", "local[1]"], check=True
-            )
-        for path in sorted(Path(folder).glob("*/*/metrics.parquet")):
-            metrics = pd.read_parquet(path).set_index("model")[["accuracy", "balanced_accuracy", "auroc"]]
-            print(path.parent.name, (100 * metrics).round(1).to_string(), sep="\n")
-        pairs = pd.read_parquet(f"{folder}/engagement-study/subjects/pairs.parquet")
+        run_study("sleep-study", folder, "window=10", "step=5")
+        pairs = pd.read_parquet(run_study("engagement-study", folder, "notch=50") / "subjects/pairs.parquet")
     print(pairs[["unnormalised", "normalised"]].mean())
     print(pairs[["entropy", "bhattacharyya", "roc"]].corrwith(pairs.normalised))
 
 
+def hypoxia() -> None:
+    """The pipeline of Napoli 2018, with how many features of each kind differ between the states."""
+    with tempfile.TemporaryDirectory() as folder:
+        found = pd.read_parquet(run_study("hypoxia-study", folder) / "compare/effects.parquet")
+    kinds = found.feature.str.replace(r".*__|_\d+$", "", regex=True)
+    counts = {
+        "tested": found.p.notna(),
+        "p under 0.05": found.p < 0.05,
+        "after correction": found.corrected_p < 0.05,
+    }
+    print(pd.DataFrame(counts).groupby(kinds).sum())
+
+
 if __name__ == "__main__":
-    parts = (kernels, cleaning, shuffles, variability, ectopic, studies, growth)
+    parts = (kernels, cleaning, shuffles, variability, ectopic, studies, hypoxia, growth)
     choose({part.__name__: part for part in parts})

@@ -104,6 +104,13 @@ def test_the_shipped_study_is_sound():
     ]
 
 
+def test_the_hypoxia_study_sets_the_chapters_models_beside_naps():
+    steps = read_plan("hypoxia-study", {}, None, JOBS, load_job).steps
+    assert [step.job for step in steps] == ["features", "compare", "classify"]
+    assert (steps[2].written.method, steps[2].written.group) == ("naps", "subject")
+    assert {"paper-once", "six-forests"} <= set(steps[2].written.variant)
+
+
 def test_the_views_of_the_papers_studies_divide_their_features():
     lead = np.random.default_rng(0).normal(size=512)
     widths = {}
