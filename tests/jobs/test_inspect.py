@@ -1,4 +1,6 @@
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -106,3 +108,10 @@ def test_a_report_has_the_same_account(dsfusion, tmp_path):
     assert account["facts"]["rate"] == "125 Hz"
     assert "How strap.csv was read" in result.report
     assert "Someone" not in result.report
+
+
+def test_the_submit_file_does_not_take_this_command_for_pythons_inspect(capsys):
+    assert invoke(["--submit-file"]) == 0
+    file = capsys.readouterr().out.strip()
+    done = subprocess.run([sys.executable, file, "--version"], capture_output=True, text=True, check=False)
+    assert done.stdout.startswith("dsfusion"), done.stderr
