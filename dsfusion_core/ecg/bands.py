@@ -18,6 +18,7 @@ _DITHER = (0.0, 1e-12, -6e-12, 1e-12)
 _CACHED_SAMPLES = 2048
 # The most that one beat counts for, as a multiple of a usual one. Chosen by hand.
 MOST_AMPLITUDE = 1.5
+_EXCESS_SHARE = np.float32(0.05)  # of what lies above that, so that a huge beat still has a peak
 
 
 @lru_cache
@@ -50,12 +51,11 @@ def _filter_both_ways(signal: np.ndarray, sections: np.ndarray, out: np.ndarray)
 
 
 def split_bands(signals: np.ndarray, rate_hz: float) -> np.ndarray:
-    """Split (n_leads, n_samples) into zero-phase bands in float32, each lead scaled to a mean slope of 1."""
+    """Split (n_leads, n_samples) into zero-phase bands in float32."""
     n_leads, n_samples = signals.shape
     bands = np.empty((n_leads, _N_BANDS, n_samples), np.float32)
     for lead, signal in enumerate(signals):
-        mean_slope = np.abs(np.diff(signal)).mean() or 1.0
-        _filter_both_ways(signal / mean_slope, _sections(rate_hz), bands[lead])
+        _filter_both_ways(signal, _sections(rate_hz), bands[lead])
     return bands
 
 
@@ -93,7 +93,7 @@ def weighted_sum(
     """Sum over leads and bands, to (n_samples,), with weights that change every ``hop`` samples.
 
     ``weights`` and ``energy_scale`` have the shape (n_leads, n_bands, n_frames). With a scale, the values are
-    energies, and each counts as an amplitude on that scale, up to ``MOST_AMPLITUDE``.
+    energies, and each counts as an amplitude on that scale, up to about ``MOST_AMPLITUDE``.
     """
     out = np.zeros(values.shape[2], np.float32)
     for lead in range(values.shape[0]):
@@ -109,7 +109,9 @@ def weighted_sum(
                 else:
                     scale = np.float32(1 / energy_scale[lead, band, frame])
                     for k in range(len(part)):
-                        target[k] += weight * min(np.sqrt(part[k] * scale), np.float32(MOST_AMPLITUDE))
+                        amplitude = np.sqrt(part[k] * scale)
+                        capped = min(amplitude, np.float32(MOST_AMPLITUDE))
+                        target[k] += weight * (capped + _EXCESS_SHARE * (amplitude - capped))
     return out
 
 
@@ -182,3 +184,21 @@ def best_lags(
                 lags[k] = lag
                 correlations[k] = correlation
     return lags, correlations
+
+
+@vectorised
+def mean_shape(bands: np.ndarray, centres: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarray:
+    """The mean of the bands around the centres, of shape (n_leads, n_bands, 2 * reach + 1).
+
+    ``weights`` has the shape (n_leads, n_bands, len(centres)).
+    """
+    out = np.zeros((bands.shape[0], bands.shape[1], 2 * reach + 1), np.float32)
+    for lead in range(bands.shape[0]):
+        for band in range(bands.shape[1]):
+            total = weights[lead, band].sum() + 1e-30
+            for k in range(len(centres)):
+                share = np.float32(weights[lead, band, k] / total)
+                snippet = bands[lead, band, centres[k] - reach :]
+                for j in range(2 * reach + 1):
+                    out[lead, band, j] += share * snippet[j]
+    return out

@@ -13,6 +13,7 @@ import numpy as np
 
 from dsfusion_core.ecg import status
 from dsfusion_core.ecg.kinds import PREMATURE, USUAL, is_premature
+from dsfusion_core.ecg.shapes import NO_GROUP, joined_groups
 from dsfusion_core.ecg.status import Assessment, Gap
 from dsfusion_core.foundation.spans import Span, spans
 
@@ -27,7 +28,6 @@ REFRACTORY_S = 0.2
 # Chosen by hand.
 _LEAST_CONFIDENCE = 0.9  # of both ends of a normal interval
 _MOST_MISSED = 0.3  # the beats that a normal interval is expected to hide
-_BLIND_SPACING_S = 0.1  # blind samples this near are of one gap
 
 _FIELDS_OF_EACH_BEAT = (
     "samples",
@@ -81,8 +81,8 @@ class Beats:
         The recording's length. By default, the seconds of ``quality``.
     time_scale : float, optional
         How many times the recording was slowed to look like an adult human's: 1, or about 4 for a mouse.
-    templates : ndarray of shape (n_groups, n_values), optional
-        The mean waveform of each shape group, with its leads end to end.
+    templates : ndarray of shape (n_groups, n_leads, n_points), optional
+        The mean waveform of each shape group, coarse and in units of a middling beat.
 
     Examples
     --------
@@ -117,7 +117,7 @@ class Beats:
         def fill(name: str, value: object) -> None:
             object.__setattr__(self, name, value)  # as the class is frozen
 
-        for name, unknown in (("confidence", np.nan), ("missed_before", np.nan), ("shape_group", -1)):
+        for name, unknown in (("confidence", np.nan), ("missed_before", np.nan), ("shape_group", NO_GROUP)):
             if len(getattr(self, name)) == 0:
                 fill(name, np.full(len(self), unknown))
         if len(self.kind) == 0:
@@ -135,9 +135,14 @@ class Beats:
         return np.where(self.after_gap, np.nan, intervals)
 
     @property
+    def is_normal(self) -> np.ndarray:
+        """Whether each beat is of the usual kind, and not in doubt."""
+        return (self.kind == USUAL) & ~(self.confidence < _LEAST_CONFIDENCE)
+
+    @property
     def normal_intervals_s(self) -> np.ndarray:
-        """As ``intervals_s``, but NaN unless both ends are usual and confident, with no beat missed between."""
-        is_normal = (self.kind == USUAL) & ~(self.confidence < _LEAST_CONFIDENCE)
+        """As ``intervals_s``, but NaN unless both ends are normal, with no beat missed between."""
+        is_normal = self.is_normal
         between_normal = is_normal & np.roll(is_normal, 1) & ~(self.missed_before > _MOST_MISSED)
         return np.where(between_normal, self.intervals_s, np.nan)
 
@@ -202,7 +207,6 @@ class Beats:
         belief, uncertainty = masses.T
         blind = np.sort(blind)
         n_blind_before = np.searchsorted(blind, samples)
-        runs = np.split(blind, np.flatnonzero(np.diff(blind) > _BLIND_SPACING_S * rate_hz) + 1)
         return cls(
             samples=samples.astype(np.int64),
             belief=belief,
@@ -211,9 +215,7 @@ class Beats:
             after_gap=np.diff(n_blind_before, prepend=-1) > 0,
             quality=quality,
             rate_hz=rate_hz,
-            gaps=tuple(
-                Gap(run[0] / rate_hz, (run[-1] + 1) / rate_hz, status.FLAT) for run in runs if len(run)
-            ),
+            gaps=status.gaps_of(status.spans_of(blind, rate_hz), np.empty((0, 2))),
         )
 
     def take(self, rows: np.ndarray) -> Self:
@@ -236,10 +238,11 @@ BlockDetector = Callable[[np.ndarray, float], Beats]
 """From one block's leads, of shape (n_leads, n_samples), and their rate in Hz, to its beats."""
 
 
-def no_beats(quality_shape: tuple[int, ...], rate_hz: float, reason: str = status.UNCLEAR) -> Beats:
-    """The result of a block in which every lead abstains."""
+def no_beats(quality_shape: tuple[int, ...], rate_hz: float, duration_s: float, flat: np.ndarray) -> Beats:
+    """The result of a block in which every lead abstains. ``flat`` has the samples at which all are dead."""
     nothing = Beats.of(np.empty(0), None, np.empty(0), np.zeros(quality_shape), rate_hz)
-    return replace(nothing, gaps=(Gap(0.0, nothing.duration_s, reason),))
+    gaps = status.gaps_of(status.spans_of(flat, rate_hz), np.array([[0, duration_s]]))
+    return replace(nothing, gaps=gaps, duration_s=duration_s)
 
 
 def blocks(duration_s: float) -> list[Span]:
@@ -274,8 +277,12 @@ def join_blocks(parts: Iterable[Beats]) -> Beats:
         kept.append(part)
     columns = {name: np.concatenate([getattr(part, name) for part in kept]) for name in _FIELDS_OF_EACH_BEAT}
     quality = np.concatenate([part.quality for part in kept], axis=1)
+    columns["shape_group"], templates = joined_groups(
+        [part.shape_group for part in kept], [part.templates for part in kept]
+    )
     return Beats(
         **columns,
+        templates=templates,
         quality=quality,
         rate_hz=kept[0].rate_hz,
         gaps=status.merged(gap for part in kept for gap in part.gaps),

@@ -4,14 +4,15 @@ Each lead is split into three bands, and each band counts by how far beats stand
 moment. A first pass by energy alone finds likely beats, the seeds, whose mean is the template. The candidates
 are the peaks of energy plus likeness to the template.
 
-Levels change from one frame of 0.2 s to the next. The constants here were chosen by hand, and the networks of
-``evidence`` are fitted with them.
+Levels change from one frame of 0.2 s to the next. The constants here were chosen by hand, and the network of
+``evidence`` is fitted with them.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, rank_filter
+from scipy.ndimage import maximum_filter1d
 
 from dsfusion_core.ecg.bands import (
     BANDS_HZ,
@@ -19,10 +20,13 @@ from dsfusion_core.ecg.bands import (
     best_lags,
     highest_near,
     local_maxima,
+    mean_shape,
     sliding_products,
     split_bands,
     weighted_sum,
 )
+from dsfusion_core.ecg.running import running_quantile
+from dsfusion_core.ecg.working import WorkingLeads
 
 TINY = 1e-9  # added to what will be divided by
 MOST_CONTRAST = 50  # of beats over noise; a band that is cleaner still counts no more
@@ -46,7 +50,7 @@ _BEAT_SHARE = 0.004
 _SEED_REACH_S = 0.25
 _SEED_HEIGHT = 0.55
 _CANDIDATE_REACH_S = 0.09
-_CANDIDATE_HEIGHT = 0.3
+_CANDIDATE_HEIGHT = 0.1  # low, since a usual beat may be small beside an ectopic one
 
 _TEMPLATE_REACH_S = 0.11
 _MOST_LAG_S = 0.035
@@ -77,19 +81,12 @@ class BeatCandidates:
     frames: np.ndarray  # (n_candidates,), the frame of each
     seeds: np.ndarray  # (n_seeds,), samples
     levels: EnergyLevels
+    bands: np.ndarray  # (n_leads, n_bands, n_samples)
     energy: np.ndarray  # (n_leads, n_bands, n_samples)
     matched: np.ndarray  # (n_leads, n_bands, n_samples), the products with the template
     band_weights: np.ndarray  # (n_leads, n_bands, n_frames), the inverse of the noise's density
     template_snr: np.ndarray  # (n_leads, n_frames), the template's energy under those weights
     template_width: int
-
-
-def running_quantile(values: np.ndarray, width: int, quantile: float) -> np.ndarray:
-    """A centred running quantile along the last axis."""
-    width = min(width, values.shape[-1])
-    rank = int(quantile * width)
-    rows = values.reshape(-1, values.shape[-1])
-    return np.reshape([rank_filter(row, rank, width, mode="reflect") for row in rows], values.shape)
 
 
 def _smoothed_energy(bands: np.ndarray, rate_hz: float) -> np.ndarray:
@@ -113,13 +110,6 @@ def _energy_levels(energy: np.ndarray, frame_starts: np.ndarray, hop: int) -> En
     return EnergyLevels(quiet, busy, beat, noise=quiet + _BUSY_SHARE * busy + _BEAT_SHARE * beat)
 
 
-def _mean_shape(bands: np.ndarray, centres: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarray:
-    """The weighted mean of the bands around the centres, of shape (n_leads, n_bands, 2 * reach + 1)."""
-    snippets = bands[:, :, centres[:, None] + np.arange(-reach, reach + 1)]
-    shares = weights / (weights.sum(axis=2, keepdims=True) + 1e-30)
-    return np.ascontiguousarray(np.einsum("lbs,lbsk->lbk", shares, snippets), np.float32)
-
-
 def _template(bands: np.ndarray, seeds: np.ndarray, weights: np.ndarray, rate_hz: float) -> np.ndarray:
     """The commonest shape of the seeds. ``weights`` has the shape (n_leads, n_bands, n_seeds)."""
     reach = round(_TEMPLATE_REACH_S * rate_hz)
@@ -132,26 +122,23 @@ def _template(bands: np.ndarray, seeds: np.ndarray, weights: np.ndarray, rate_hz
     seeds = seeds[chosen]
     weights = np.ascontiguousarray(weights[..., chosen])
     if len(seeds) == 0:
-        return _mean_shape(bands, seeds, weights, reach)
+        return mean_shape(bands, seeds, weights, reach)
 
     # A clean beat may count for more than a noisy one, but not for so much that a few make the template.
     capped = np.minimum(weights, np.quantile(weights, _WEIGHT_CAP_QUANTILE, axis=2, keepdims=True))
 
     # Average, align the seeds to that, drop the worst fits, and average again.
-    kept = np.ones(len(seeds), bool)
-    template = _mean_shape(bands, seeds, capped[..., kept], reach)
+    template = mean_shape(bands, seeds, capped, reach)
     for _ in range(_ALIGNMENTS):
         lags, correlations = best_lags(bands, seeds, template, weights, most_lag)
-        kept = correlations >= np.quantile(correlations, _DROPPED_SHARE)
-        template = _mean_shape(bands, (seeds + lags)[kept], capped[..., kept], reach)
+        kept = correlations >= np.sort(correlations)[math.ceil(_DROPPED_SHARE * (len(seeds) - 1))]
+        template = mean_shape(bands, seeds + lags, capped * kept, reach)
     return template
 
 
-def find_candidates(signals: np.ndarray, alive: np.ndarray, rate_hz: float) -> BeatCandidates | None:
-    """Search bridged leads at the working rate. None if nothing stands out.
-
-    ``signals`` and ``alive`` have the shape (n_leads, n_samples).
-    """
+def find_candidates(leads: WorkingLeads) -> BeatCandidates | None:
+    """Search the leads. None if nothing stands out."""
+    signals, alive, rate_hz = leads.signals, leads.alive, leads.rate_hz
     n_samples = signals.shape[1]
     hop = round(_FRAME_S * rate_hz)
     frame_starts = np.arange(0, n_samples, hop)
@@ -184,6 +171,7 @@ def find_candidates(signals: np.ndarray, alive: np.ndarray, rate_hz: float) -> B
         frames=samples // hop,
         seeds=seeds,
         levels=levels,
+        bands=bands,
         energy=energy,
         matched=matched,
         band_weights=band_weights,

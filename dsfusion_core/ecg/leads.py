@@ -1,4 +1,4 @@
-"""Leads made fit to filter: checked, with dead stretches marked and bridged, and at a working rate.
+"""Leads made fit to filter: checked, and with dead stretches marked and bridged.
 
 A sample is dead if it is missing, or in a flat stretch. Arrays have the shape (n_leads, n_samples).
 """
@@ -12,7 +12,6 @@ from dsfusion_core.foundation.errors import InputError
 LOWEST_RATE_HZ = 90  # a little over twice the 40 Hz at which the fused detector's bands end
 HIGHEST_RATE_HZ = 50_000  # chosen by hand: more is likely a mistake
 _FLAT_S = 0.5  # chosen by hand: a lead that holds one value this long is dead
-_WORKING_RATE_HZ = 120  # chosen by hand: a QRS complex has little above 40 Hz
 
 
 def check_rate(rate_hz: float) -> None:
@@ -72,32 +71,6 @@ def bridged(leads: np.ndarray, rate_hz: float) -> tuple[np.ndarray, np.ndarray]:
         # Numba would compile again for a strided or read-only array.
         _bridge(np.require(lead, float, ["C", "W"]), flat_length, signals[k], dead[k])
     return signals, dead
-
-
-@compiled
-def _means(signals: np.ndarray, step: int) -> np.ndarray:
-    out = np.zeros((len(signals), signals.shape[1] // step))
-    for lead in range(len(signals)):
-        for k in range(out.shape[1]):
-            for j in range(step):
-                out[lead, k] += signals[lead, k * step + j]
-            out[lead, k] /= step
-    return out
-
-
-def decimation(rate_hz: float) -> int:
-    """How many of the recording's samples make one at the working rate."""
-    return max(1, int(rate_hz / _WORKING_RATE_HZ))
-
-
-def decimated(signals: np.ndarray, step: int) -> np.ndarray:
-    """The leads at the working rate, as means of ``step`` samples."""
-    return signals if step == 1 else _means(signals, step)
-
-
-def undecimated(working_samples: np.ndarray, step: int) -> np.ndarray:
-    """The recording's sample in the middle of each sample at the working rate."""
-    return working_samples * step + step // 2
 
 
 def share_dead(dead: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:

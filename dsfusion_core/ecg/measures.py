@@ -1,11 +1,9 @@
-"""What each lead shows at every moment that could be a beat: the inputs of the networks in ``evidence``.
+"""What each lead shows at every moment that could be a beat: the inputs of the network in ``evidence``.
 
 Every measure is a ratio to the lead's noise or to its usual beat, so units, polarity and rate drop out.
 The constants, and the divisors and limits that bring each measure near the range -1 to 1, were chosen by hand.
-The networks are fitted with them, so any change here needs a new fit.
+The network is fitted with them, so any change here needs a new fit.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,9 +12,10 @@ from dsfusion_core.ecg.candidates import (
     MOST_CONTRAST,
     TINY,
     BeatCandidates,
-    find_candidates,
-    running_quantile,
 )
+from dsfusion_core.ecg.running import running_quantile
+from dsfusion_core.ecg.waveforms import candidate_waveforms
+from dsfusion_core.ecg.working import WorkingLeads
 
 QRS_REACH_S = 0.04  # half a QRS complex
 _BEFORE_S = (-0.38, -0.12)  # where the QRS complex lies, if the candidate is a T wave
@@ -24,20 +23,11 @@ _AFTER_S = (0.12, 0.3)  # and where, if it is a P wave
 _SEEDS_IN_USUAL = 9  # a usual value is a quantile over this many seeds nearby
 _USUAL_SIZE_QUANTILE = 0.6
 _LEAST_USUAL_SIZE = 0.02
+_USUAL_SPACING_S = 0.22  # between candidates
 _MOST_CORRELATION = 1.2  # over 1, since the energy that it divides by is an estimate
 # Energy is smooth, so its sum under the template reads one sample in four, without those at the ends.
 _ENERGY_STRIDE = 4
 _ENERGY_TRIM = 3
-
-
-@dataclass(frozen=True, eq=False)
-class CandidateMeasures:
-    """The candidates' samples at the working rate, and arrays of shape (n_leads, n_candidates, n_measures)."""
-
-    samples: np.ndarray
-    context: np.ndarray  # the lead around the candidate
-    shape: np.ndarray  # the candidate against the template
-    energy: np.ndarray  # the candidate against the usual beat, the noise and its neighbours
 
 
 def _nearest(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -70,14 +60,9 @@ def _template_fit(candidates: BeatCandidates) -> tuple[np.ndarray, np.ndarray]:
     return size, correlation.clip(-_MOST_CORRELATION, _MOST_CORRELATION)
 
 
-def measure_candidates(signals: np.ndarray, alive: np.ndarray, rate_hz: float) -> CandidateMeasures | None:
-    """Find and measure the candidates of bridged leads at the working rate. None if nothing stands out.
-
-    ``signals`` and ``alive`` have the shape (n_leads, n_samples).
-    """
-    candidates = find_candidates(signals, alive, rate_hz)
-    if candidates is None:
-        return None
+def measure_candidates(leads: WorkingLeads, candidates: BeatCandidates) -> np.ndarray:
+    """The network's inputs, of shape (n_leads, n_candidates, n_measures)."""
+    rate_hz = leads.rate_hz
     samples = candidates.samples
     frames = candidates.frames
     levels = candidates.levels
@@ -97,7 +82,9 @@ def measure_candidates(signals: np.ndarray, alive: np.ndarray, rate_hz: float) -
     # Shape: the fit to the template.
     size, correlation = _template_fit(candidates)
     usual_size = np.maximum(usual(size, _USUAL_SIZE_QUANTILE), _LEAST_USUAL_SIZE)
+    in_bands = candidates.matched[..., samples]
     shape = _stack(
+        (in_bands / np.maximum(usual(in_bands, _USUAL_SIZE_QUANTILE), TINY)).clip(-1, 2),
         correlation,
         (size / usual_size).clip(-1, 2),
         size.clip(-1, 2),
@@ -114,16 +101,26 @@ def measure_candidates(signals: np.ndarray, alive: np.ndarray, rate_hz: float) -
     energy = _stack(
         _scaled_log(peak / usual_peak),
         _scaled_log(peak / noise / 10),
+        _scaled_log(peak / levels.quiet[..., frames] / 30),
+        _scaled_log(peak / peak.sum(axis=1, keepdims=True) * 3),
         _scaled_log(before),
         _scaled_log(after),
     )
 
     # Context: how well the lead shows its usual beat.
+    usual_snr = usual_size**2 * template_snr
     context = _stack(
-        _scaled_log(usual_size**2 * template_snr / 30),
+        _scaled_log(usual_snr / 30),
+        2 * _scaled_log(usual_snr / usual_snr.max(axis=0)),  # against the best lead
         _scaled_log(usual_peak / noise / 10),
         usual(correlation),
         _scaled_log(levels.busy / levels.quiet)[..., frames].mean(axis=1),  # how uneven the noise is
         _scaled_log(levels.beat[..., frames] / usual_peak).mean(axis=1),  # whether larger peaks are about
     )
-    return CandidateMeasures(samples, context, shape, energy)
+
+    # Timing, and whether the lead must decide alone.
+    gaps_s = np.diff(samples, prepend=samples[0] - rate_hz, append=samples[-1] + rate_hz) / rate_hz
+    spacing = np.broadcast_to(np.log(gaps_s / _USUAL_SPACING_S), (len(size), len(gaps_s)))
+    is_alone = np.broadcast_to(leads.alive[:, samples].sum(axis=0) < 2, size.shape)
+    setting = _stack(spacing[:, :-1], spacing[:, 1:], is_alone)
+    return np.concatenate([shape, energy, context, setting, candidate_waveforms(leads, candidates)], axis=2)

@@ -11,8 +11,9 @@ from scipy.signal import find_peaks, oaconvolve
 from dsfusion_core.belief import SingletonEvidence
 from dsfusion_core.ecg import pan
 from dsfusion_core.ecg.beats import REFRACTORY_S, Beats, by_blocks, no_beats
-from dsfusion_core.ecg.leads import alive_seconds, bridged, check_leads, decimated, decimation, undecimated
+from dsfusion_core.ecg.leads import alive_seconds, bridged, check_leads
 from dsfusion_core.ecg.placing import on_best_lead
+from dsfusion_core.ecg.working import decimated, decimation, undecimated
 from dsfusion_core.matching.correlation import standardise
 from dsfusion_core.matching.paper import correlation_to_mass
 
@@ -111,6 +112,7 @@ def paper_block(leads: np.ndarray, rate_hz: float, opening: np.ndarray) -> Beats
     signals, dead = bridged(leads, rate_hz)
     opening_signals, opening_dead = bridged(opening, rate_hz)
     alive_shares = alive_seconds(dead, rate_hz)
+    blind = np.flatnonzero(dead.all(axis=0))
     step = decimation(rate_hz)
     working = decimated(signals, step)
 
@@ -126,7 +128,7 @@ def paper_block(leads: np.ndarray, rate_hz: float, opening: np.ndarray) -> Beats
             alive = ~dead[lead, ::step][: working.shape[1], None]
             lead_masses[lead] = correlation_to_mass(_correlations(working[lead], templates) * alive)
     if not lead_masses:
-        return no_beats(alive_shares.shape, rate_hz)
+        return no_beats(alive_shares.shape, rate_hz, leads.shape[1] / rate_hz, blind)
 
     # 2. Dempster's rule across the leads, and the decision.
     masses = reduce(add, map(SingletonEvidence.from_masses, lead_masses.values())).masses()
@@ -141,7 +143,6 @@ def paper_block(leads: np.ndarray, rate_hz: float, opening: np.ndarray) -> Beats
         quality_by_second[lead] = np.maximum.reduceat(own_masses[:, _QRS], second_starts)
 
     samples = on_best_lead(signals, undecimated(beats, step), quality_by_beat, rate_hz)
-    blind = np.flatnonzero(dead.all(axis=0))
     return Beats.of(samples, masses[beats][:, [_QRS, _FRAME]], blind, quality_by_second, rate_hz)
 
 

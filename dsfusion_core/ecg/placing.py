@@ -12,6 +12,9 @@ _MAIN_LEAD_SHARE = 0.9  # of the best mean quality, which the main lead must rea
 _STAND_IN_SHARE = 0.8  # of the best quality at a beat, under which the main lead gives way
 _GOOD_QUALITY = 0.8  # which both leads must pass for a beat to tell their delay
 
+_MOST_STRAY_S = 0.02  # from where the other beats of its shape have their peak
+_FEWEST_IN_GROUP = 5
+
 _UP = 0
 _DOWN = 1
 
@@ -29,12 +32,18 @@ def _extremes(
     last = len(signal) - 1
     for k in range(len(beats)):
         beat = beats[k]
+        # The baseline is level with the mean around the beat, and slopes as the signal does on either side.
         baseline = signal[max(beat - 2 * reach, 0) : min(beat + 2 * reach, last) + 1].mean()
+        slope = 0.0
+        if 2 * reach <= beat <= last - 2 * reach:
+            before = signal[beat - 2 * reach : beat - reach + 1].mean()
+            after = signal[beat + reach : beat + 2 * reach + 1].mean()
+            slope = (after - before) / (3 * reach)
         places[:, k] = beat
         for place in range(max(beat - reach, 0), min(beat + reach, last) + 1):
             total = 0.0
             for j in range(place - smoothing, place + smoothing + 1):
-                total += signal[min(max(j, 0), last)] - baseline
+                total += signal[min(max(j, 0), last)] - baseline - slope * (j - beat)
             for side, height in ((_UP, total), (_DOWN, -total)):
                 if height > heights[side, k] * (1 + 1e-9):  # so that rounding settles no tie
                     places[side, k] = place
@@ -80,3 +89,19 @@ def on_best_lead(signals: np.ndarray, beats: np.ndarray, quality: np.ndarray, ra
 
     # A shift must not take a beat out of the block, or out of order.
     return np.maximum.accumulate(samples.clip(0, signals.shape[1] - 1))
+
+
+def without_strays(
+    peaks: np.ndarray, candidates: np.ndarray, shape_groups: np.ndarray, rate_hz: float
+) -> np.ndarray:
+    """Put back the peaks that noise drew to another wave.
+
+    In beats of one shape, the peak lies at about the same delay from the candidate, which is the middle of the
+    whole complex and so is steadier. A negative group is none.
+    """
+    delays = peaks - candidates
+    for group in np.flatnonzero(np.bincount(shape_groups[shape_groups >= 0]) >= _FEWEST_IN_GROUP):
+        members = shape_groups == group
+        usual_delay = np.sort(delays[members])[members.sum() // 2]
+        delays[members & (np.abs(delays - usual_delay) > _MOST_STRAY_S * rate_hz)] = usual_delay
+    return candidates + delays

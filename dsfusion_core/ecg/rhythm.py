@@ -9,15 +9,16 @@ The constants were chosen by hand.
 """
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, median_filter
+from scipy.ndimage import gaussian_filter1d
 
 from dsfusion_core.ecg.beats import REFRACTORY_S
+from dsfusion_core.ecg.running import running_quantile
 from dsfusion_core.foundation.compiled import compiled
 
-_LONGEST_INTERVAL_S = 4.0
+LONGEST_INTERVAL_S = 4.0
 _RESTART_SCORE = -4.5  # of an interval that fits no rhythm
-_PLAUSIBLE_INTERVALS_S = (0.33, 2.0)
-_USUAL_INTERVALS_S = (0.25, 2.5)
+_PLAUSIBLE_INTERVALS_S = (0.27, 2.0)
+_USUAL_INTERVALS_S = (0.21, 3.3)
 _INTERVALS_IN_MEDIAN = 15
 _REFINEMENTS = 2
 _LEAST_BEATS = 4  # to learn a rhythm from
@@ -58,7 +59,7 @@ def _best_up_to(
     first_in_reach = 0
     best_out_of_reach = 0.0
     for j in range(len(times_s)):
-        while times_s[j] - times_s[first_in_reach] > _LONGEST_INTERVAL_S:
+        while times_s[j] - times_s[first_in_reach] > LONGEST_INTERVAL_S:
             best_out_of_reach = max(best_out_of_reach, best[first_in_reach])
             first_in_reach += 1
         # The sequence either starts afresh at j, or comes from a beat i within reach.
@@ -93,7 +94,7 @@ def _margins(
         # or by an interval from i to j that passes over it.
         for j in range(i + 2, count):
             interval_s = times_s[j] - times_s[i]
-            if interval_s > _LONGEST_INTERVAL_S:
+            if interval_s > LONGEST_INTERVAL_S:
                 break
             if interval_s >= REFRACTORY_S:
                 score = _interval_score(interval_s, usual_s[i], usual_s[j], scores)
@@ -105,8 +106,9 @@ def _margins(
 
 def _learned_scores(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The log density of the ratio: that of the intervals seen, blended with the prior."""
-    edge = _MOST_LOG_RATIO + _BIN_WIDTH / 2
-    seen = np.histogram(np.log(ratios), len(_LOG_RATIOS), (-edge, edge), weights=weights)[0].astype(float)
+    bins = np.round((np.log(ratios) + _MOST_LOG_RATIO) * _BINS_PER_UNIT).astype(int)
+    is_on_grid = (bins >= 0) & (bins <= _LAST_BIN)
+    seen = np.bincount(bins[is_on_grid], weights[is_on_grid], len(_LOG_RATIOS)).astype(float)
     prior = (_PRIOR_INTERVALS + _PRIOR_SHARE * seen.sum()) * _PRIOR_SHAPE / _PRIOR_SHAPE.sum()
     blend = gaussian_filter1d(seen, _SMOOTHING_BINS) + prior
     density = blend / blend.sum() / _BIN_WIDTH / np.exp(_LOG_RATIOS)  # of the ratio, not of its log
@@ -116,7 +118,7 @@ def _learned_scores(ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def rhythm_weights(times_s: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
     """For each candidate, what the rhythm adds to its log-odds. The beats are those whose sum is positive."""
     # At first any plausible interval is as good as another. With a usual interval of 1 s, ratios are seconds.
-    corners_s = [REFRACTORY_S, *_PLAUSIBLE_INTERVALS_S, _LONGEST_INTERVAL_S]
+    corners_s = [REFRACTORY_S, *_PLAUSIBLE_INTERVALS_S, LONGEST_INTERVAL_S]
     scores = np.interp(_LOG_RATIOS, np.log(corners_s), [_RESTART_SCORE, 0, 0, _RESTART_SCORE])
     margins = _margins(times_s, log_odds, np.ones(len(times_s)), scores)
 
@@ -126,8 +128,7 @@ def rhythm_weights(times_s: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
         if len(beats) < _LEAST_BEATS:
             break
         intervals_s = np.diff(times_s[beats])
-        width = min(_INTERVALS_IN_MEDIAN, len(intervals_s))
-        usual_s = median_filter(intervals_s, width, mode="reflect").clip(*_USUAL_INTERVALS_S)
+        usual_s = running_quantile(intervals_s, _INTERVALS_IN_MEDIAN, 0.5).clip(*_USUAL_INTERVALS_S)
         certainty = np.tanh(margins[beats] / _SURE_MARGIN)
         scores = _learned_scores(intervals_s / usual_s, certainty[1:] * certainty[:-1])
         margins = _margins(times_s, log_odds, np.interp(times_s, times_s[beats[1:]], usual_s), scores)

@@ -9,6 +9,7 @@ from dsfusion_core.foundation.compiled import compiled
 
 BEAT_SYMBOLS = "NLRBAaJSVrFejnE/fQ?"  # the WFDB annotations that mark a beat
 WINDOW_S = 0.15  # the customary tolerance in scoring QRS detectors
+_FAST_WINDOW_SHARE = 0.25  # of the usual interval; chosen by hand
 
 
 @compiled
@@ -70,8 +71,10 @@ def _outside(samples: np.ndarray, spans: np.ndarray) -> np.ndarray:
     return n_begun == n_ended
 
 
-def score_beats(found: ArrayLike, reference: ArrayLike, rate_hz: float, ignore: ArrayLike = ()) -> Score:
-    """Match detections to reference beats, one to one, within 150 ms.
+def score_beats(
+    found: ArrayLike, reference: ArrayLike, rate_hz: float, ignore: ArrayLike = (), window_s: float = WINDOW_S
+) -> Score:
+    """Match detections to reference beats, one to one.
 
     Parameters
     ----------
@@ -83,6 +86,8 @@ def score_beats(found: ArrayLike, reference: ArrayLike, rate_hz: float, ignore: 
         The rate at which the samples count.
     ignore : array-like of shape (n_spans, 2)
         The first and last samples of spans in which nothing counts, such as ventricular flutter.
+    window_s : float
+        How far a detection may lie from its beat. The customary 150 ms is too wide for a small animal.
 
     Returns
     -------
@@ -104,12 +109,20 @@ def score_beats(found: ArrayLike, reference: ArrayLike, rate_hz: float, ignore: 
 
     order = np.argsort(detections)
     matched = np.empty(len(detections), bool)
-    matched[order] = pair_up(detections[order], truth, WINDOW_S * rate_hz) >= 0
+    matched[order] = pair_up(detections[order], truth, window_s * rate_hz) >= 0
     return Score(
         reference=len(truth),
         missed=len(truth) - int(matched.sum()),
         is_false=~matched & _outside(detections, spans),
     )
+
+
+def fair_window_s(reference: np.ndarray, rate_hz: float) -> float:
+    """The customary tolerance, or less for a heart so fast that any moment would lie within it of a beat."""
+    if len(reference) < 2:
+        return WINDOW_S
+    interval_s = float(np.median(np.diff(np.sort(reference)))) / rate_hz
+    return WINDOW_S if interval_s > 2 * WINDOW_S else _FAST_WINDOW_SHARE * interval_s
 
 
 def reference_beats(samples: np.ndarray, symbols: list[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,129 +1,191 @@
-"""Fit the networks of the fused detector on the tuning half of MIT-BIH, and write ``ecg/evidence.json``.
+"""Fit the networks of the fused detector, and write ``ecg/evidence.json``. Parts: evidence, mistakes.
 
-Every example is a stretch of a tuning record, or a simulated one, under a random disturbance (see
-``detector_examples.py``). The loss is that of the fused verdict, so a lead's quality is learned as the discount
-that serves the fusion best. The constants were chosen by hand.
+It needs ``pip install jax optax``. The examples are those of ``detector_examples.py``. The first network learns
+from the loss of the fused verdict, so that two leads do not count their evidence twice. The second then learns,
+on new examples, where the whole detector errs. The constants were chosen by hand.
 """
 
 import json
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.special import expit
+import optax
+from optax import sigmoid_binary_cross_entropy as cross_entropy
 
-from detector_examples import Columns, example
-from dsfusion_core.ecg import evidence
-from dsfusion_core.ecg.evidence import Layers
-from dsfusion_core.foundation.seeds import generator
+from common import choose
+from detector_targets import Columns, evidence_targets, mistake_targets
+from dsfusion_core.ecg import network
+from dsfusion_core.ecg.evidence import MOST_RELIABILITY, PRIOR_LOG_ODDS
 
-NETWORKS = ("presence", "quality", "shape", "energy")
-N_EXAMPLES = 3000
-N_HIDDEN = 24
-N_STEPS = 14_000
-BATCH_SIZE = 1024
-LEARNING_RATE = 0.01
-WEIGHT_DECAY = 0.01
-# The weights of the two extra terms in the loss of the quality.
-CLARITY_WEIGHT = 0.1
-ABSENCE_WEIGHT = 0.05
+Layers = dict[str, dict[str, jax.Array]]
+
+STORE = Path(network.__file__).with_name("evidence.json")
+N_EXAMPLES = {1: 40_000, 2: 10_000}  # by the number of leads
+N_MISTAKE_EXAMPLES = {1: 6000, 2: 3000}
+N_STEPS = 72_000
+N_MISTAKE_STEPS = 8000
+LEARNING_RATE = 0.004
+WEIGHT_DECAY = 0.03
+
+WIDE_LAYER = 64
+HIDDEN_LAYER = 32
+MISTAKE_LAYER = 16
+
+# A batch holds runs of successive candidates, cut anywhere from the examples laid end to end.
+RUN_LENGTH = 160
+RUNS_IN_BATCH = {1: 10, 2: 5}
+MISTAKE_BATCH = 4096
+PRESENCE_WEIGHT = 0.15  # of that term of the loss
+QUALITY_WEIGHT = 0.05
 
 
-def backward(network: Layers, inputs: np.ndarray, hidden: np.ndarray, output_gradient: np.ndarray) -> Layers:
-    """The loss's gradient in a network's parameters, from that in its output."""
-    output_gradient = output_gradient.ravel()
-    inputs = inputs.reshape(len(output_gradient), -1)
-    hidden = hidden.reshape(len(output_gradient), -1)
-    hidden_gradient = output_gradient[:, None] * network["outer"] * (hidden > 0)
+def gathered(make: Callable[[int, int], Columns | None], n_leads: int, count: int) -> Columns:
+    """Many examples, end to end along the first axis."""
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        made = [found for found in pool.map(partial(make, n_leads), range(count), chunksize=100) if found]
+    return {name: np.concatenate([found[name] for found in made]) for name in made[0]}
+
+
+def random_layers(sizes: dict[str, tuple[int, int]]) -> Layers:
+    random = np.random.default_rng(0)
     return {
-        "inner": inputs.T @ hidden_gradient,
-        "inner_bias": hidden_gradient.sum(axis=0),
-        "outer": output_gradient @ hidden,
-        "outer_bias": output_gradient.sum(),
+        name: {
+            "coefficients": jnp.array(random.normal(0, size[0] ** -0.5, size)),
+            "biases": jnp.zeros(size[1]),
+        }
+        for name, size in sizes.items()
     }
 
 
-def output_gradients(outputs: Columns, batch: Columns) -> Columns:
-    """The loss's gradient in each network's output, of shape (2 leads, n_candidates)."""
-    alive = batch["alive"]
-    present = batch["present"]
-    beat = batch["beat"]
-    raw_quality = expit(outputs["quality"])
-    quality = evidence.MOST_QUALITY * raw_quality * alive
-
-    # The cross-entropy of the fused verdict, back through the discounting.
-    total = sum(evidence.discounted(outputs[name], quality).sum(axis=0) for name in ("shape", "energy"))
-    error = (expit(total + evidence.PRIOR_LOG_ODDS) - beat[0]) / BATCH_SIZE
-    gradients = {"quality": np.zeros_like(quality)}
-    for name in ("shape", "energy"):
-        frame_mass = np.exp(-np.abs(outputs[name]))
-        discounted_frame_mass = 1 - quality * (1 - frame_mass)
-        gradients[name] = error * quality * frame_mass / discounted_frame_mass
-        in_quality = error * np.sign(outputs[name]) * (1 - frame_mass) / discounted_frame_mass
-        gradients["quality"] += in_quality * quality * (1 - raw_quality)
-
-    # The verdict alone leaves quality free wherever the networks give weak weights, so it is also drawn
-    # towards whether the lead, alone, shows each beat beyond doubt, and towards 0 where it holds no ECG.
-    alone = expit(outputs["shape"] + outputs["energy"] + evidence.PRIOR_LOG_ODDS)
-    relevance = np.maximum(beat, alone) * alive / BATCH_SIZE
-    gradients["quality"] += CLARITY_WEIGHT * relevance * (raw_quality - present * beat * alone**2)
-    gradients["quality"] += ABSENCE_WEIGHT * (1 - present) * raw_quality * alive / BATCH_SIZE
-
-    gradients["presence"] = (expit(outputs["presence"]) - present) * alive / BATCH_SIZE
-    return gradients
+def linear(layer: dict[str, jax.Array], inputs: jax.Array) -> jax.Array:
+    return inputs @ layer["coefficients"] + layer["biases"]
 
 
-def parameter_gradients(networks: dict[str, Layers], batch: Columns) -> dict[str, Layers]:
-    """The loss's gradient in every network's parameters."""
-    outputs = {}
-    hidden = {}
-    for name, network in networks.items():
-        outputs[name], hidden[name] = evidence.forward(network, batch[name])
-    return {
-        name: backward(networks[name], batch[name], hidden[name], gradient.astype(np.float32))
-        for name, gradient in output_gradients(outputs, batch).items()
+def surroundings(hidden: jax.Array, is_real: jax.Array) -> jax.Array:
+    """As ``network.surroundings``, for (n_runs, n_leads, run_length, width). Padding is left out of the means."""
+    reach = network.NEIGHBOURS
+    padded = jnp.pad(hidden, ((0, 0), (0, 0), (reach, reach), (0, 0)))
+    parts = [padded[:, :, shift : shift + RUN_LENGTH] for shift in range(2 * reach + 1)]
+    apart = np.abs(np.arange(RUN_LENGTH)[:, None] - np.arange(RUN_LENGTH))
+    for reach in network.MEAN_REACHES:
+        near = (apart <= reach).astype(np.float32)
+        parts.append(near @ hidden / jnp.maximum(near @ is_real, 1))
+    return jnp.concatenate(parts, axis=-1)
+
+
+def read_leads(layers: Layers, measures: jax.Array, is_real: jax.Array) -> jax.Array:
+    """As ``network.read_lead``, for a batch."""
+    hidden = jax.nn.relu(linear(layers["summary"], jax.nn.relu(linear(layers["measures"], measures))))
+    for name in network.REVISIONS:
+        hidden += jax.nn.relu(linear(layers[name], surroundings(hidden * is_real, is_real)))
+    return linear(layers["evidence"], hidden)
+
+
+def fused_loss(layers: Layers, batch: Columns) -> jax.Array:
+    """The summed loss of runs with one number of leads."""
+    is_real = batch["is_real"][:, None]
+    outputs = read_leads(layers, batch["measures"].swapaxes(1, 2), is_real[..., None])
+    weights, presence, quality = jnp.moveaxis(outputs, -1, 0)
+    present = batch["present"].swapaxes(1, 2)
+
+    # The verdict of Dempster's rule, after each lead is discounted by its presence.
+    reliability = MOST_RELIABILITY * jax.nn.sigmoid(presence)
+    discounted = -jnp.sign(weights) * jnp.log1p(reliability * jnp.expm1(-jnp.abs(weights)))
+    verdict_loss = cross_entropy(discounted.sum(axis=1) + PRIOR_LOG_ODDS, batch["beat"]) * batch["counts"]
+
+    # A lead's quality is how surely it alone is right, on the beats and on what it would take for beats.
+    beat = batch["beat"][:, None]
+    alone = jax.lax.stop_gradient(jax.nn.sigmoid(discounted))
+    relevance = jnp.maximum(jnp.maximum(beat, alone * present), 0.1) * is_real
+    misses = batch["counts"][:, None] * jnp.abs(beat - alone) * relevance
+    near = (np.abs(np.arange(RUN_LENGTH)[:, None] - np.arange(RUN_LENGTH)) <= 4).astype(np.float32)
+    clarity = present * (1 - misses @ near / (relevance @ near + 1e-6)) ** 2
+    lead_loss = PRESENCE_WEIGHT * cross_entropy(presence, present) + QUALITY_WEIGHT * cross_entropy(
+        quality, clarity
+    )
+    return verdict_loss.sum() + (lead_loss * is_real).sum()
+
+
+def trained(layers: Layers, loss: Callable, next_batch: Callable, n_steps: int) -> Layers:
+    """AdamW, with a rate that rises briefly and then falls to zero."""
+    rate = optax.warmup_cosine_decay_schedule(0, LEARNING_RATE, n_steps // 50, n_steps)
+    optimiser = optax.chain(optax.clip_by_global_norm(1), optax.adamw(rate, weight_decay=WEIGHT_DECAY))
+
+    @jax.jit
+    def step(
+        layers: Layers, state: optax.OptState, batch: object
+    ) -> tuple[Layers, optax.OptState, jax.Array]:
+        value, gradient = jax.value_and_grad(loss)(layers, batch)
+        updates, state = optimiser.update(gradient, state, layers)
+        return optax.apply_updates(layers, updates), state, value
+
+    state = optimiser.init(layers)
+    values = []
+    for number in range(1, n_steps + 1):
+        layers, state, value = step(layers, state, next_batch())
+        values.append(float(value))
+        if number % (n_steps // 10) == 0:
+            print(f"step {number}: loss {np.mean(values[-n_steps // 10 :]):.4f}", flush=True)
+    return layers
+
+
+def store(layers: Layers) -> None:
+    """Replace those layers in the file."""
+    rounded = jax.tree.map(lambda values: np.array(values, float).round(4).tolist(), layers)
+    STORE.write_text(json.dumps(json.loads(STORE.read_text()) | rounded, separators=(",", ":")) + "\n")
+
+
+def fit_evidence(data: dict[int, Columns]) -> Layers:
+    """``data`` has the examples by their number of leads."""
+    random = np.random.default_rng(0)
+
+    def runs(columns: Columns, count: int) -> Columns:
+        rows = random.integers(len(columns["beat"]) - RUN_LENGTH, size=(count, 1)) + np.arange(RUN_LENGTH)
+        return {name: values[rows] for name, values in columns.items()}
+
+    def loss(layers: Layers, batches: list[Columns]) -> jax.Array:
+        total = sum(fused_loss(layers, jax.tree.map(jnp.float32, batch)) for batch in batches)
+        return total / (RUN_LENGTH * sum(RUNS_IN_BATCH.values()))
+
+    n_surroundings = network.surroundings(np.zeros((1, HIDDEN_LAYER), np.float32)).size
+    sizes = {"measures": (data[1]["measures"].shape[-1], WIDE_LAYER), "summary": (WIDE_LAYER, HIDDEN_LAYER)}
+    sizes |= dict.fromkeys(network.REVISIONS, (n_surroundings, HIDDEN_LAYER)) | {
+        "evidence": (HIDDEN_LAYER, 3)
     }
+    return trained(
+        random_layers(sizes), loss, lambda: [runs(data[n], RUNS_IN_BATCH[n]) for n in data], N_STEPS
+    )
 
 
-def random_network(n_inputs: int, random: np.random.Generator) -> Layers:
-    """A network before any fitting."""
-    return {
-        "inner": random.normal(0, n_inputs**-0.5, (n_inputs, N_HIDDEN)).astype(np.float32),
-        "inner_bias": np.full(N_HIDDEN, 0.1, np.float32),
-        "outer": random.normal(0, 0.2, N_HIDDEN).astype(np.float32),
-        "outer_bias": np.zeros((), np.float32),
-    }
+def evidence() -> None:
+    """The network that reads a lead."""
+    store(fit_evidence({n: gathered(evidence_targets, n, count) for n, count in N_EXAMPLES.items()}))
 
 
-def fit(data: Columns) -> dict[str, Layers]:
-    """Adam, with weight decay and a rate that falls to zero."""
-    random = generator(0, "networks")
-    networks = {name: random_network(data[name].shape[2], random) for name in NETWORKS}
-    means: dict[tuple[str, str], np.ndarray] = {}
-    mean_squares: dict[tuple[str, str], np.ndarray] = {}
-    for step in range(N_STEPS):
-        rows = random.integers(data["beat"].shape[1], size=BATCH_SIZE)
-        batch = {name: values[:, rows] for name, values in data.items()}
-        rate = LEARNING_RATE * (1 - step / N_STEPS)
-        for name, gradients in parameter_gradients(networks, batch).items():
-            for part, gradient in gradients.items():
-                key = (name, part)
-                means[key] = 0.9 * means.get(key, 0) + 0.1 * gradient
-                mean_squares[key] = 0.995 * mean_squares.get(key, gradient**2) + 0.005 * gradient**2
-                direction = means[key] / (np.sqrt(mean_squares[key]) + 1e-8)
-                networks[name][part] -= rate * (direction + WEIGHT_DECAY * networks[name][part])
-    return networks
+def mistakes() -> None:
+    """The network that gives the chance of a wrong verdict. Run it after any change to the detector."""
+    parts = [gathered(mistake_targets, n_leads, count) for n_leads, count in N_MISTAKE_EXAMPLES.items()]
+    inputs = np.concatenate([part["circumstances"] for part in parts])
+    is_wrong = np.concatenate([part["is_wrong"] for part in parts])
+    random = np.random.default_rng(0)
 
+    def loss(layers: Layers, batch: tuple[jax.Array, jax.Array]) -> jax.Array:
+        hidden = jax.nn.relu(linear(layers["circumstances"], batch[0]))
+        return cross_entropy(linear(layers["mistake"], hidden)[:, 0], batch[1]).mean()
 
-def main() -> None:
-    with ProcessPoolExecutor() as pool:
-        examples = [found for found in pool.map(example, range(N_EXAMPLES), chunksize=50) if found]
-    data = {name: np.concatenate([found[name] for found in examples], axis=1) for name in examples[0]}
-    stored = {}
-    for name, network in fit(data).items():
-        stored[name] = {part: values.astype(float).round(4).tolist() for part, values in network.items()}
-    Path(evidence.__file__).with_suffix(".json").write_text(json.dumps(stored) + "\n")
+    def next_batch() -> tuple[np.ndarray, np.ndarray]:
+        rows = random.integers(len(inputs), size=MISTAKE_BATCH)
+        return inputs[rows], is_wrong[rows]
+
+    sizes = {"circumstances": (inputs.shape[1], MISTAKE_LAYER), "mistake": (MISTAKE_LAYER, 1)}
+    store(trained(random_layers(sizes), loss, next_batch, N_MISTAKE_STEPS))
 
 
 if __name__ == "__main__":
-    main()
+    choose({"evidence": evidence, "mistakes": mistakes})

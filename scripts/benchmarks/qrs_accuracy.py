@@ -78,25 +78,25 @@ def fusion() -> None:
 
 
 def detectors() -> Iterator[tuple[str, Callable]]:
-    """The detectors that read one lead, by name."""
+    """The detectors that read one lead, by name. Each takes the lead and its rate."""
     import neurokit2
     import sleepecg
     from wfdb.processing import xqrs_detect
 
-    yield "pan-tompkins", lambda x: pan_tompkins(x, RATE_HZ)
-    yield "sleepecg", lambda x: sleepecg.detect_heartbeats(x, RATE_HZ)
-    yield (
-        "NeuroKit2",
-        lambda x: neurokit2.ecg_findpeaks(neurokit2.ecg_clean(x, RATE_HZ), RATE_HZ)["ECG_R_Peaks"],
-    )
-    yield "XQRS", lambda x: xqrs_detect(x, RATE_HZ, verbose=False)
+    def with_neurokit(lead: np.ndarray, rate_hz: float) -> np.ndarray:
+        return neurokit2.ecg_findpeaks(neurokit2.ecg_clean(lead, rate_hz), rate_hz)["ECG_R_Peaks"]
+
+    yield "pan-tompkins", pan_tompkins
+    yield "sleepecg", sleepecg.detect_heartbeats
+    yield "NeuroKit2", with_neurokit
+    yield "XQRS", partial(xqrs_detect, verbose=False)
 
 
 def rivals(condition: str, name: str) -> dict[str, list[np.ndarray]]:
     """Each other detector's errors on each lead of a record. The paper's method reads both at once."""
     warnings.simplefilter("ignore")
     leads = leads_of(name, condition)
-    found = {label: [errors(name, detect(lead)) for lead in leads] for label, detect in detectors()}
+    found = {label: [errors(name, detect(lead, RATE_HZ)) for lead in leads] for label, detect in detectors()}
     return found | {"paper": [errors(name, paper_beats(leads, RATE_HZ).samples)]}
 
 
@@ -155,7 +155,16 @@ def others() -> None:
 
 
 def paper() -> None:
-    """nsrdb has no labels here: the reference is what Pan-Tompkins finds in the clean first lead."""
+    """The paper's method: how it errs on MIT-BIH, and its own study under noise."""
+    scores = [
+        score_beats(paper_beats(truth.signals, RATE_HZ).samples, truth.beats, RATE_HZ, truth.ignore)
+        for truth in map(record, NAMES)
+    ]
+    print(
+        f"MIT-BIH: {sum(score.false for score in scores)} false, {sum(score.missed for score in scores)} missed"
+    )
+
+    # nsrdb has no labels here: the reference is what Pan-Tompkins finds in the clean first lead.
     leads = loadmat(DATA / "nsrdb/16265_130min.mat")["val"][:, : 30 * 60 * 128].astype(float)
     reference = pan_tompkins(leads[0], 128)
     print(f"{len(reference)} reference beats")
