@@ -85,3 +85,38 @@ def test_formats_that_cannot_be_split_keep_their_place(dsfusion, batch, tmp_path
     expected = fusion_beats(leads, 250).samples.tolist()
     assert beats.record.unique().tolist() == list("abcd")
     assert beats.query("record != 'd'")["sample"].tolist() == expected * 3
+
+
+def test_doubtful_records_are_named_with_their_gaps(dsfusion, batch, tmp_path):
+    _, leads, _ = batch
+    spoiled = leads[:, : 120 * 250].copy()
+    spoiled[:, 40 * 250 : 80 * 250] = np.random.default_rng(0).normal(0, 0.3, (2, 40 * 250))
+    write_wfdb(tmp_path / "clean", leads[:, : 120 * 250])
+    write_wfdb(tmp_path / "spoiled", spoiled)
+    result = dsfusion("qrs", records=tmp_path, out=tmp_path / ".out")
+    records = result.table("records").set_index("record")
+    assert (result.status, records.status.to_dict()) == (0, {"clean": "ok", "spoiled": "doubtful"})
+    np.testing.assert_allclose(records.covered_share, [1, 2 / 3], atol=0.03)
+    np.testing.assert_allclose(records.estimated_error, [0, 1 / 3], atol=0.03)
+    (gap,) = result.table("gaps").itertuples()
+    assert (gap.record, gap.reason) == ("spoiled", "no clear heartbeat")
+    np.testing.assert_allclose([gap.start_s, gap.end_s], [40, 80], atol=2)
+    assert any("'spoiled' are doubtful" in warning for warning in result.record["warnings"])
+    assert "the worst stretch of a doubtful record" in (result.out / "report.html").read_text()
+    beats = result.table("beats").query("record == 'clean'")
+    assert beats.confidence.min() > 0.9
+    assert beats.kind.isin(["usual", "premature", "other"]).all()
+
+
+def test_a_mouse_with_and_without_its_heart_rate(dsfusion, batch, tmp_path):
+    _, leads, peaks = batch
+    np.save(tmp_path / "mouse.npy", leads[0, : peaks[400] + 100])
+    mouse = {"records": tmp_path / "mouse.npy", "rate": 2000}
+    for flags in ({}, {"heart_rate": "400-800"}):
+        (record,) = dsfusion("qrs", **mouse, **flags).table("records").itertuples()
+        assert (record.beats, record.status) == (401, "ok")
+        assert record.time_scale >= 4
+    assert dsfusion("qrs", **mouse, heart_rate="40-120").table("records").status[0] != "ok"
+    assert dsfusion("qrs", **mouse, heart_rate="fast").refused("--heart-rate", "300-700")
+    assert dsfusion("qrs", **mouse, heart_rate="700-300").refused("low and a high")
+    assert dsfusion("qrs", **mouse, heart_rate="300-700", method="paper").refused("only the method fusion")

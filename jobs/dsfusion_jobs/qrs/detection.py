@@ -10,21 +10,18 @@ from dsfusion_core.ecg.fusion import fusion_block
 from dsfusion_core.ecg.leads import check_rate
 from dsfusion_core.ecg.pan import pan_block
 from dsfusion_core.ecg.paper import OPENING_S, paper_block
+from dsfusion_core.ecg.scales import HeartRateRange
 from dsfusion_core.ecg.scoring import Score, score_beats
+from dsfusion_core.foundation.errors import InputError, check_choice
 from dsfusion_core.foundation.spans import Span
 from dsfusion_jobs.formats.recordings.channels import ecg_leads, standard_names
 from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.formats.recordings.pieces import Piece, at_one_rate
 from dsfusion_jobs.formats.recordings.recording import Recording
 from dsfusion_jobs.qrs.reference import ReferenceBeats, read_reference
+from dsfusion_jobs.qrs.strips import MOST_STRIPS, Strip, worst_strips
 
 METHODS = ("fusion", "paper", "pan-tompkins")
-
-# The strips of ECG that the report shows. Chosen by hand.
-STRIP_S = 8
-MOST_STRIPS = 6
-_STRIPS_IN_PIECE = 3
-_STRIP_SPACING_S = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +30,6 @@ class _PieceContext:
 
     opening: np.ndarray | None  # the leads over the first 20 s, for the method ``paper``
     reference: ReferenceBeats | None  # only the first piece carries it
-
-
-@dataclass(frozen=True, eq=False)
-class Strip:
-    """A few seconds of the leads, for the report."""
-
-    belief: float  # the mean over the beat that it was chosen for and its two neighbours
-    start_s: int
-    signals: np.ndarray  # (n_leads, n_samples)
-    units: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +46,23 @@ class Detection:
 
     def score(self) -> Score | None:
         """The beats against the reference, if there is one."""
-        if self.reference is None:
+        reference = self.reference
+        if reference is None:
             return None
         return score_beats(
-            self.beats.samples, self.reference.samples, self.beats.rate_hz, self.reference.ignored_spans
+            self.beats.samples,
+            reference.samples,
+            self.beats.rate_hz,
+            reference.ignored_spans,
+            reference.window_s,
         )
+
+
+def check_method(method: str, heart_rate_bpm: HeartRateRange | None) -> None:
+    """Refuse an unknown method, and a heart rate that the method would ignore."""
+    check_choice("method", method, METHODS)
+    if heart_rate_bpm is not None and method != "fusion":
+        raise InputError(f"only the method fusion takes a heart rate; {method} is for adult humans alone.")
 
 
 def plan_pieces(entry: Entry, recording: Recording, method: str, leads: Sequence[str] | None) -> list[Piece]:
@@ -89,37 +88,7 @@ def plan_pieces(entry: Entry, recording: Recording, method: str, leads: Sequence
     return pieces
 
 
-def _least_believed_moments(beats: Beats) -> dict[float, float]:
-    """A few moments, well apart, where three beats in a row have the least belief: that belief by time."""
-    if len(beats) == 0:
-        return {0.0: 1.0}  # show the start, after any doubtful beats of other pieces
-    times_s = beats.samples / beats.rate_hz
-    padded = np.pad(np.nan_to_num(beats.belief, nan=1.0), 1, constant_values=1)
-    mean_belief = np.convolve(padded, np.ones(3) / 3, "valid")
-
-    moments: dict[float, float] = {}
-    for k in np.argsort(mean_belief, kind="stable"):
-        if all(abs(times_s[k] - other_s) > _STRIP_SPACING_S for other_s in moments):
-            moments[times_s[k]] = mean_belief[k]
-        if len(moments) == _STRIPS_IN_PIECE:
-            break
-    return moments
-
-
-def _strips(piece: Piece, leads: np.ndarray, beats: Beats) -> list[Strip]:
-    span = piece.span
-    units = [channel.unit for channel in piece.channels]
-    length = round(STRIP_S * beats.rate_hz)
-    strips = []
-    for middle_s, belief in _least_believed_moments(beats).items():
-        # Centre the strip on the moment, but keep it within the piece.
-        start_s = int(max(min(middle_s - STRIP_S / 2, span.stop_s - STRIP_S), span.start_s))
-        first = round((start_s - span.low_s) * beats.rate_hz)
-        strips.append(Strip(belief, start_s, leads[:, first : first + length].astype(np.float32), units))
-    return strips
-
-
-def detect_piece(piece: Piece, method: str) -> Detection:
+def detect_piece(piece: Piece, method: str, heart_rate_bpm: HeartRateRange) -> Detection:
     """The beats of one piece, on the recording's clock."""
     leads, rate_hz = at_one_rate(piece.signals, piece.channels)
     context: _PieceContext = piece.extra
@@ -129,14 +98,14 @@ def detect_piece(piece: Piece, method: str) -> Detection:
     elif method == "pan-tompkins":
         beats = pan_block(leads, rate_hz)
     else:
-        beats = fusion_block(leads, rate_hz)
+        beats = fusion_block(leads, rate_hz, heart_rate_bpm)
     beats = without_margins(beats, piece.span)
     return Detection(
         entry=piece.entry,
         span=piece.span,
         leads=standard_names(piece.channels),
         beats=beats,
-        strips=_strips(piece, leads, beats),
+        strips=worst_strips(piece, leads, beats),
         notes=piece.notes,
         reference=context.reference,
     )
@@ -146,7 +115,7 @@ def join_pieces(parts: list[Detection]) -> Detection:
     """A recording's result, from those of all its pieces in any order."""
     parts = sorted(parts, key=lambda part: part.span.start_s)
     strips = [strip for part in parts for strip in part.strips]
-    strips.sort(key=lambda strip: strip.belief)
+    strips.sort(key=lambda strip: -strip.doubt)
     return replace(
         parts[0],
         span=Span.bare(0, parts[-1].span.stop_s),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsfusion_core import InputError
-from dsfusion_core.ecg.scoring import reference_beats
+from dsfusion_core.ecg.scoring import fair_window_s, reference_beats
 from dsfusion_jobs.formats.recordings.physionet import read_annotations
 from dsfusion_jobs.formats.tables.reader import read_table
 from dsfusion_jobs.storage.files import FileSystem
@@ -19,6 +19,7 @@ class ReferenceBeats:
 
     samples: np.ndarray  # (n_beats,)
     ignored_spans: np.ndarray  # (n_spans, 2)
+    window_s: float  # within which a detection matches
 
 
 def _from_table(storage: FileSystem, path: str, rate_hz: float) -> tuple[np.ndarray, list[str]]:
@@ -48,4 +49,4 @@ def read_reference(storage: FileSystem, path: str, rate_hz: float, frame_rate_hz
     else:
         samples, symbols = _from_wfdb(storage, path, rate_hz, frame_rate_hz)
     beats, flutter = reference_beats(samples, symbols)
-    return ReferenceBeats(beats, flutter)
+    return ReferenceBeats(beats, flutter, fair_window_s(beats, rate_hz))

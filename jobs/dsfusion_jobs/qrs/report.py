@@ -1,28 +1,33 @@
 """The report on beats. Executors reduce each recording to the little that is drawn."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from matplotlib.axes import Axes
 from pyspark import RDD
 
-from dsfusion_jobs.qrs.detection import MOST_STRIPS, STRIP_S, Detection, Strip
+from dsfusion_core.ecg import kinds, status
+from dsfusion_jobs.qrs.detection import Detection
+from dsfusion_jobs.qrs.strips import MOST_STRIPS, Strip
 from dsfusion_jobs.reports.figures import PALETTE, WRONG, belief_against_uncertainty, figure, shorten
 from dsfusion_jobs.reports.page import Section, table
 
 # Chosen by hand, to keep the figures legible and the page small.
 _MOST_LEADS = 3
+_MOST_DOUBTFUL_STRIPS = 20
 _MOST_CURVES = 8
 _MOST_DOTS = 4000
 _MOST_CURVE_POINTS = 300
 _SHORTEST_SPAN_S = 5.0
 
 _STRIP_CAPTION = (
-    "The least certain stretches come first. Dots are beats, with their belief above. Shading is the lead's "
-    "weight. Triangles are reference beats, where there are any."
+    "The least certain stretches come first. Dots are usual beats, and crosses are premature or of another shape. "
+    "Above each is its confidence, or its belief for the method paper. Blue shading is the lead's quality, and "
+    "hatching is a gap, in which the detector gives no answer. Triangles are reference beats, where there are any."
 )
 
 
@@ -35,7 +40,10 @@ class _AnnotatedStrip:
     leads: list[str]
     rate_hz: float
     times_s: np.ndarray
-    belief: np.ndarray
+    trust: np.ndarray  # each beat's confidence, or its belief where there is none
+    is_usual: np.ndarray
+    gaps: tuple[status.Gap, ...]
+    is_worst_of_doubtful: bool
     quality: np.ndarray  # (n_leads, n_seconds)
     reference_s: np.ndarray
 
@@ -48,13 +56,15 @@ class _HeartRateCurve:
 
 
 def _within(times_s: np.ndarray, strip: Strip) -> np.ndarray:
-    return np.abs(times_s - strip.start_s - STRIP_S / 2) < STRIP_S / 2
+    return (times_s > strip.start_s) & (times_s < strip.start_s + strip.length_s)
 
 
 def _annotated_strips(detection: Detection, most: int) -> list[_AnnotatedStrip]:
     beats = detection.beats
     times_s = beats.samples / beats.rate_hz
     reference_s = detection.reference.samples / beats.rate_hz if detection.reference else np.empty(0)
+    trust = np.where(np.isnan(beats.confidence), beats.belief, beats.confidence)
+    is_doubtful = beats.assess().status == status.DOUBTFUL
     return [
         _AnnotatedStrip(
             record=detection.entry.name,
@@ -62,8 +72,11 @@ def _annotated_strips(detection: Detection, most: int) -> list[_AnnotatedStrip]:
             leads=detection.leads,
             rate_hz=beats.rate_hz,
             times_s=times_s[_within(times_s, strip)],
-            belief=beats.belief[_within(times_s, strip)],
-            quality=beats.quality[:, strip.start_s : strip.start_s + STRIP_S],
+            trust=trust[_within(times_s, strip)],
+            is_usual=beats.kind[_within(times_s, strip)] == kinds.USUAL,
+            gaps=status.gaps_within(beats.gaps, strip.start_s, strip.start_s + strip.length_s),
+            is_worst_of_doubtful=is_doubtful and strip is detection.strips[0],
+            quality=beats.quality[:, strip.start_s : strip.start_s + strip.length_s],
             reference_s=reference_s[_within(reference_s, strip)],
         )
         for strip in detection.strips[:most]
@@ -71,20 +84,25 @@ def _annotated_strips(detection: Detection, most: int) -> list[_AnnotatedStrip]:
 
 
 def _draw_lead(axes: Axes, shown: _AnnotatedStrip, lead: int) -> None:
-    # The trace, with a dot on each beat.
+    # The trace, with a mark on each beat, and the gaps.
     start_s = shown.strip.start_s
     signal = shown.strip.signals[lead]
     axes.plot(start_s + np.arange(len(signal)) / shown.rate_hz, signal, color="black", linewidth=0.6)
     samples = ((shown.times_s - start_s) * shown.rate_hz).round().astype(int).clip(0, len(signal) - 1)
-    axes.plot(shown.times_s, signal[samples], "o", color=WRONG, markersize=4)
+    for chosen, marker in ((shown.is_usual, "o"), (~shown.is_usual, "x")):
+        axes.plot(shown.times_s[chosen], signal[samples[chosen]], marker, color=WRONG, markersize=5)
+    for gap in shown.gaps:
+        axes.axvspan(gap.start_s, gap.stop_s, fill=False, hatch="//", color="grey", alpha=0.4, linewidth=0)
     unit = shown.strip.units[lead] or "as stored"
-    axes.set(ylabel=shorten(f"{shown.leads[lead]} ({unit})", 16), xlim=(start_s, start_s + STRIP_S))
+    axes.set(
+        ylabel=shorten(f"{shown.leads[lead]} ({unit})", 16), xlim=(start_s, start_s + shown.strip.length_s)
+    )
 
     # On a second scale, the lead's quality and the reference beats.
     overlay = axes.twinx()
     edges_s = start_s + np.arange(shown.quality.shape[1] + 1)
     overlay.stairs(shown.quality[lead], edges_s, fill=True, color=PALETTE[0], alpha=0.15)
-    overlay.set(ylim=(0, 1), yticks=[0, 1], ylabel="Weight")
+    overlay.set(ylim=(0, 1), yticks=[0, 1], ylabel="Quality")
     for time_s in shown.reference_s:
         overlay.plot(time_s, 0.04, "^", color=PALETTE[2], markersize=5)
 
@@ -96,21 +114,36 @@ def _strip_section(shown: _AnnotatedStrip, caption: str) -> Section:
     for lead, axes in enumerate(panels):
         _draw_lead(axes, shown, lead)
     top = panels[0]
-    for time_s, belief in zip(shown.times_s, shown.belief, strict=True):
-        if np.isfinite(belief):
+    for time_s, trust in zip(shown.times_s, shown.trust, strict=True):
+        if np.isfinite(trust):
             top.text(
-                time_s, 1.03, f"{belief:.2f}", transform=top.get_xaxis_transform(), ha="center", fontsize=7
+                time_s, 1.03, f"{trust:.2f}", transform=top.get_xaxis_transform(), ha="center", fontsize=7
             )
     panels[-1].set_xlabel("Time (s)")
-    return Section(f"{shown.record}, from {shown.strip.start_s:,} s", caption, drawing)
+    title = f"{shown.record}, from {shown.strip.start_s:,} s"
+    if shown.is_worst_of_doubtful:
+        title += ": the worst stretch of a doubtful record"
+    return Section(title, caption, drawing)
 
 
-def _strip_sections(detections: "RDD[Detection]", n_records: int) -> list[Section]:
-    """The least believed strips, of which no recording gives more than its share."""
+def _doubtful_section(doubtful: pa.Table) -> Section:
+    caption = (
+        "Do not rely on these records' beats without a look. The usual causes are noise, a loose electrode and "
+        "ventricular fibrillation. Give more leads if there are any, or leave out the stretches in the table gaps "
+        "and the beats of low confidence."
+    )
+    worst_first = doubtful.sort_by([("estimated_error", "descending")])
+    columns = ["record", "reason", "covered_share", "estimated_error"]
+    return replace(table("Doubtful records", caption, worst_first.select(columns)), is_warning=True)
+
+
+def _strip_sections(detections: "RDD[Detection]", n_records: int, n_doubtful: int) -> list[Section]:
+    """The worst strip of each doubtful recording, then the least sure, of which none gives more than its share."""
     share = math.ceil(MOST_STRIPS / n_records)
     offered = detections.flatMap(lambda detection: _annotated_strips(detection, share))
     chosen = offered.takeOrdered(
-        MOST_STRIPS, lambda shown: (shown.strip.belief, shown.record, shown.strip.start_s)
+        max(MOST_STRIPS, min(n_doubtful, _MOST_DOUBTFUL_STRIPS)),
+        lambda shown: (not shown.is_worst_of_doubtful, -shown.strip.doubt, shown.record, shown.strip.start_s),
     )
     return [_strip_section(shown, _STRIP_CAPTION if k == 0 else "") for k, shown in enumerate(chosen)]
 
@@ -165,13 +198,17 @@ def _belief_sections(detections: "RDD[Detection]", n_beats: int) -> list[Section
 def sections(
     detections: "RDD[Detection]", records: pa.Table, scores: pa.Table, n_beats: int
 ) -> list[Section]:
-    """The figures, then the tables."""
-    parts = _strip_sections(detections, len(records))
+    """The doubtful records, the figures, and then the tables."""
+    doubtful = records.filter(pc.equal(records["status"], status.DOUBTFUL))
+    parts = [_doubtful_section(doubtful)] if len(doubtful) else []
+    parts += _strip_sections(detections, len(records), len(doubtful))
     if n_beats:
         parts.append(_heart_rate_section(detections, len(records)))
         parts += _belief_sections(detections, n_beats)
     if len(scores):
-        caption = "Error is false plus missed beats over reference beats, matched within 150 ms."
+        caption = (
+            "Error is false plus missed beats over reference beats, matched within the window, in seconds."
+        )
         parts.append(table("Scores", caption, scores))
     parts.append(table("Records", "", records))
     return parts

@@ -1,10 +1,13 @@
-"""The tables of ``qrs``. Executors make the two large ones, and the driver the others, from summaries."""
+"""The tables of ``qrs``. Executors make the three large ones, and the driver the others, from summaries."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
+from dsfusion_core.ecg.kinds import USUAL
+from dsfusion_core.ecg.shapes import NO_GROUP
+from dsfusion_core.ecg.status import Assessment
 from dsfusion_jobs.formats.recordings.entries import Entry
 from dsfusion_jobs.qrs.detection import Detection
 
@@ -17,7 +20,14 @@ BEATS = pa.schema(
         "plausibility": pa.float64(),
         "uncertainty": pa.float64(),
         "rr_s": pa.float64(),
+        "confidence": pa.float64(),
+        "kind": pa.string(),
+        "shape_group": pa.int64(),
+        "nn_s": pa.float64(),
     }
+)
+GAPS = pa.schema(
+    {"record": pa.string(), "start_s": pa.float64(), "end_s": pa.float64(), "reason": pa.string()}
 )
 QUALITY = pa.schema(
     {"record": pa.string(), "lead": pa.string(), "time_s": pa.int64(), "quality": pa.float64()}
@@ -34,6 +44,11 @@ _RECORDS = pa.schema(
         "duration_s": pa.float64(),
         "heart_rate_bpm": pa.float64(),
         "mean_belief": pa.float64(),
+        "reason": pa.string(),
+        "covered_share": pa.float64(),
+        "estimated_error": pa.float64(),
+        "usual_share": pa.float64(),
+        "time_scale": pa.float64(),
     }
 )
 _SCORES = pa.schema(
@@ -45,6 +60,7 @@ _SCORES = pa.schema(
         "error": pa.float64(),
         "sensitivity": pa.float64(),
         "precision": pa.float64(),
+        "window_s": pa.float64(),
     }
 )
 
@@ -64,8 +80,21 @@ def beats_table(detection: Detection) -> pa.Table:
         "plausibility": _nan_as_null(beats.plausibility),
         "uncertainty": _nan_as_null(beats.uncertainty),
         "rr_s": _nan_as_null(beats.intervals_s),
+        "confidence": _nan_as_null(beats.confidence),
+        "kind": pa.array(beats.kind.tolist(), pa.string()),
+        "shape_group": pa.array(beats.shape_group, mask=beats.shape_group == NO_GROUP),
+        "nn_s": _nan_as_null(beats.normal_intervals_s),
     }
     return pa.table(columns, schema=BEATS)
+
+
+def gaps_table(detection: Detection) -> pa.Table:
+    """A recording's rows of ``gaps``."""
+    rows = [
+        {"record": detection.entry.name, "start_s": gap.start_s, "end_s": gap.stop_s, "reason": gap.reason}
+        for gap in detection.beats.gaps
+    ]
+    return pa.Table.from_pylist(rows, GAPS)
 
 
 def quality_table(detection: Detection) -> pa.Table:
@@ -88,6 +117,7 @@ class BeatCounts:
     reference: int
     false: int
     missed: int
+    window_s: float | None = None  # within which they were matched
 
 
 @dataclass(frozen=True)
@@ -98,10 +128,14 @@ class DetectionSummary:
     leads: list[str]
     n_beats: int
     n_quality_rows: int
+    n_gaps: int
     rate_hz: float
     duration_s: float
     heart_rate_bpm: float | None
     mean_belief: float | None
+    usual_share: float | None
+    time_scale: float | None
+    assessment: Assessment
     counts: BeatCounts | None  # None without reference beats
     notes: list[str]
 
@@ -110,17 +144,23 @@ def summarise(detection: Detection) -> DetectionSummary:
     """Reduce a recording's result to its summary."""
     beats = detection.beats
     intervals_s = beats.intervals_s[np.isfinite(beats.intervals_s)]
-    score = detection.score()
+    counts = None
+    if (score := detection.score()) and detection.reference:
+        counts = BeatCounts(score.reference, score.false, score.missed, detection.reference.window_s)
     return DetectionSummary(
         entry=detection.entry,
         leads=detection.leads,
         n_beats=len(beats),
         n_quality_rows=beats.quality.size,
+        n_gaps=len(beats.gaps),
         rate_hz=beats.rate_hz,
         duration_s=detection.span.stop_s,
         heart_rate_bpm=60 / intervals_s.mean() if len(intervals_s) else None,
         mean_belief=beats.belief.mean() if np.isfinite(beats.belief).any() else None,
-        counts=None if score is None else BeatCounts(score.reference, score.false, score.missed),
+        usual_share=float(np.mean(beats.kind == USUAL)) if len(beats) else None,
+        time_scale=beats.time_scale if len(beats) else None,
+        assessment=beats.assess(),
+        counts=counts,
         notes=detection.notes,
     )
 
@@ -132,13 +172,18 @@ def records_table(summaries: list[DetectionSummary]) -> pa.Table:
             "record": summary.entry.name,
             "subject": summary.entry.subject,
             "label": summary.entry.label,
-            "status": "ok" if summary.n_beats else "no beats",
+            "status": summary.assessment.status,
             "leads": "|".join(summary.leads),
             "beats": summary.n_beats,
             "rate_hz": summary.rate_hz,
             "duration_s": summary.duration_s,
             "heart_rate_bpm": summary.heart_rate_bpm,
             "mean_belief": summary.mean_belief,
+            "reason": summary.assessment.reason,
+            "covered_share": summary.assessment.covered_share,
+            "estimated_error": summary.assessment.estimated_error,
+            "usual_share": summary.usual_share,
+            "time_scale": summary.time_scale,
         }
         for summary in summaries
     ]
@@ -163,6 +208,7 @@ def _score_row(record: str, counts: BeatCounts) -> dict[str, object]:
         "error": _ratio(counts.false + counts.missed, counts.reference),
         "sensitivity": _ratio(hits, counts.reference),
         "precision": _ratio(hits, hits + counts.false),
+        "window_s": counts.window_s,
     }
 
 

@@ -8,10 +8,10 @@ from pyspark import RDD
 from pyspark.sql import DataFrame, SparkSession
 
 from dsfusion_core.ecg.leads import check_leads
-from dsfusion_core.foundation.errors import check_choice
+from dsfusion_core.ecg.scales import HeartRateRange, check_heart_rate
 from dsfusion_jobs.formats.recordings.pieces import Piece, pieces_of_array
 from dsfusion_jobs.inputs.pieces import Failure, guarded
-from dsfusion_jobs.qrs.detection import METHODS, Detection, detect_piece, join_pieces, plan_pieces
+from dsfusion_jobs.qrs.detection import Detection, check_method, detect_piece, join_pieces, plan_pieces
 from dsfusion_jobs.qrs.tables import BEATS, beats_table
 from dsfusion_jobs.runtime.blocks import to_frame
 from dsfusion_jobs.runtime.session import check_executors
@@ -26,16 +26,21 @@ def _join_or_fail(parts: list[Detection | Failure]) -> Detection | Failure:
 
 
 def detect_recordings(
-    pieces: "RDD[Piece | Failure]", method: str, n_records: int
+    pieces: "RDD[Piece | Failure]", method: str, heart_rate_bpm: HeartRateRange | None, n_records: int
 ) -> "RDD[Detection | Failure]":
     """Detect in every piece, and give one result for each recording, in order."""
-    parts = map_capped(pieces, guarded(partial(detect_piece, method=method)))
+    detect = partial(detect_piece, method=method, heart_rate_bpm=check_heart_rate(heart_rate_bpm))
+    parts = map_capped(pieces, guarded(detect))
     n_partitions = min(n_records, pieces.getNumPartitions())
     by_recording = by_number(parts.keyBy(lambda part: part.entry.number), n_partitions, n_records)
     return by_recording.values().map(_join_or_fail)
 
 
-def find_beats(recordings: "RDD[tuple[str, ArrayLike, float]]", method: str = "fusion") -> DataFrame:
+def find_beats(
+    recordings: "RDD[tuple[str, ArrayLike, float]]",
+    method: str = "fusion",
+    heart_rate_bpm: HeartRateRange | None = None,
+) -> DataFrame:
     """Find the heartbeats of many ECG recordings.
 
     Parameters
@@ -44,18 +49,21 @@ def find_beats(recordings: "RDD[tuple[str, ArrayLike, float]]", method: str = "f
         Each recording's name, its leads in any unit, and its rate, from 90 to 50,000 Hz.
     method : {"fusion", "paper", "pan-tompkins"}
         The detector: see ``fusion_beats``, ``paper_beats`` and ``pan_tompkins`` in ``dsfusion_core.ecg``.
+    heart_rate_bpm : (float, float), optional
+        The lowest and highest heart rate to expect, for ``fusion``. By default it is found from each recording.
 
     Returns
     -------
     pyspark.sql.DataFrame
         A row for each beat, with ``record``, ``sample`` (from 0), ``time_s``, ``belief``, ``plausibility``,
-        ``uncertainty`` and ``rr_s``. Pan-Tompkins has no masses, so they are null. ``rr_s`` is null for the
-        first beat and after a gap.
+        ``uncertainty``, ``rr_s``, ``confidence``, ``kind``, ``shape_group`` and ``nn_s``. Pan-Tompkins has no
+        masses, and only ``fusion`` has a confidence and shape groups; otherwise they are null. ``rr_s`` is
+        null for the first beat and after a gap, and ``nn_s`` also where the interval is not normal.
 
     Raises
     ------
     InputError
-        If the method is unknown. A recording is checked only when Spark computes the result.
+        If the method is unknown, or the heart rate out of range. A recording is checked only when Spark computes the result.
 
     Examples
     --------
@@ -69,7 +77,8 @@ def find_beats(recordings: "RDD[tuple[str, ArrayLike, float]]", method: str = "f
     >>> find_beats(recordings).count() == len(truth)
     True
     """
-    check_choice("method", method, METHODS)
+    check_method(method, heart_rate_bpm)
+    wanted_bpm = check_heart_rate(heart_rate_bpm)
     spark = SparkSession.active()
     check_executors(spark)
 
@@ -77,7 +86,7 @@ def find_beats(recordings: "RDD[tuple[str, ArrayLike, float]]", method: str = "f
         name, signals, rate_hz = recording
         leads = check_leads(signals, rate_hz)
         pieces = pieces_of_array(name, leads, rate_hz, partial(plan_pieces, method=method, leads=None))
-        return beats_table(join_pieces([detect_piece(piece, method) for piece in pieces]))
+        return beats_table(join_pieces([detect_piece(piece, method, wanted_bpm) for piece in pieces]))
 
     tables = map_capped(recordings, lambda partition: map(beats_of, partition))
     return to_frame(spark, tables, BEATS)
