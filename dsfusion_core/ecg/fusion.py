@@ -18,7 +18,7 @@ from dsfusion_core.ecg.placing import on_best_lead, without_strays
 from dsfusion_core.ecg.rhythm import LONGEST_INTERVAL_S
 from dsfusion_core.ecg.scales import ANY_HEART_RATE, HeartRateRange, at_best_scale, check_heart_rate
 from dsfusion_core.ecg.shapes import group_by_shape
-from dsfusion_core.ecg.verdicts import Verdicts, chance_of_mistake, judge_candidates
+from dsfusion_core.ecg.verdicts import Verdicts, chance_of_mistake, judge_candidates, without_guesswork
 from dsfusion_core.ecg.working import at_working_rate, undecimated, without_spikes
 
 _SHORTEST_BLOCK_S = 1.0  # on the slowed clock
@@ -64,6 +64,8 @@ def _beats_at_scale(signals: np.ndarray, dead: np.ndarray, rate_hz: float, time_
         signals = without_spikes(signals, slowed_rate_hz)
         working = at_working_rate(signals, dead, slowed_rate_hz)
         verdicts = judge_candidates(working)
+    if verdicts is not None and verdicts.is_beat.any():
+        verdicts, mistakes = without_guesswork(verdicts, chance_of_mistake(verdicts))
     if verdicts is None or not verdicts.is_beat.any():
         return replace(no_beats(alive_shares.shape, rate_hz, duration_s, flat), time_scale=time_scale)
     is_beat = verdicts.is_beat
@@ -82,7 +84,6 @@ def _beats_at_scale(signals: np.ndarray, dead: np.ndarray, rate_hz: float, time_
     beats = Beats.of(samples, masses, blind, quality_by_second, rate_hz)
 
     # 3. Tell their kinds, and how far to trust them. A missed beat is charged to the next beat, or else to the last.
-    mistakes = chance_of_mistake(verdicts)
     next_beats = np.cumsum(is_beat).clip(max=len(beats) - 1)
     is_missable = ~is_beat & ~status.is_within(
         candidates / rate_hz, unclear_spans_s

@@ -13,20 +13,19 @@ def _running_ranks(rows: np.ndarray, width: int, rank: int) -> np.ndarray:
         values = rows[row]
         padded = np.concatenate((values[: width // 2][::-1], values, values[::-1][: width - width // 2]))
         window = np.sort(padded[:width])
+        rest = np.full(width + 1, np.inf, rows.dtype)
+        rest[0] = -np.inf
         for k in range(len(values)):
             out[row, k] = window[rank]
-            # The newcomer takes the place of the value that leaves, and slides to its own.
+            # One value leaves the sorted window and one enters. With no branch to guess, this is fast.
             leaving, entering = padded[k], padded[k + width]
-            place = 0
+            for j in range(width - 1):
+                here, above = window[j], window[j + 1]
+                rest[j + 1] = here if here < leaving else above
             for j in range(width):
-                place += window[j] < leaving
-            while place > 0 and window[place - 1] > entering:
-                window[place] = window[place - 1]
-                place -= 1
-            while place < width - 1 and window[place + 1] < entering:
-                window[place] = window[place + 1]
-                place += 1
-            window[place] = entering
+                lower, upper = rest[j], rest[j + 1]
+                capped = entering if entering < upper else upper
+                window[j] = capped if capped > lower else lower
     return out
 
 

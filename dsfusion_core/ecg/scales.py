@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dsfusion_core.ecg.beats import Beats
+from dsfusion_core.ecg.status import FLAT
 from dsfusion_core.foundation.errors import InputError
 
 HeartRateRange = tuple[float, float]
@@ -25,7 +26,7 @@ _TOLERANCE = 1.15  # by which a found heart rate may lie outside its range
 _LOWEST_SLOWED_RATE_HZ = 30  # under this, a QRS complex falls between the samples
 
 # Readings are compared by their estimated error. The first stands if it is good and the heart is not fast.
-_GOOD_ERROR = 0.1
+_GOOD_ERROR = 0.3
 _FAST_BPM = 150
 _NEGLIGIBLE_ERROR = 0.005
 # Each further reading is one more chance to take noise for beats, so it must be clearly better,
@@ -34,8 +35,6 @@ _PROBE_ERROR_SHARE = 0.4
 _WHOLE_ERROR_SHARE = 0.75
 # unless the heart is still so fast on the slowed clock that an early beat would fall in the refractory time.
 _RUSHED_BPM = 200
-# A speeded-up recording hides its small beats, and so looks tidy. It is tried only after this much error.
-_ERROR_FOR_SLOW_HEART = 0.3
 _SHORTEST_S = 8  # on the slowed clock: less is too little to tell the scales apart
 _PROBE_S = 15  # on the slowed clock
 _MOST_PROBES = 4  # where nothing has been found; fewer where the error is less
@@ -64,11 +63,13 @@ def _mean_bpm(beats: Beats) -> float:
 
 
 def _error(beats: Beats, wanted: HeartRateRange) -> float:
-    """From 0 to 1. It is 1 for a heart rate that is not wanted, or that the beats' time scale is not for."""
+    """From 0 to 1, outside the flat stretches. It is 1 for a heart rate that is not wanted at that time scale."""
     lows, highs = zip(wanted, _HEART_RATES_BPM[beats.time_scale], strict=True)
     if not max(lows) / _TOLERANCE <= _mean_bpm(beats) <= min(highs) * _TOLERANCE:
         return 1.0
-    return min(beats.assess().estimated_error or 0.0, 1.0)
+    flat_share = sum(gap.stop_s - gap.start_s for gap in beats.gaps if gap.reason == FLAT) / beats.duration_s
+    error = beats.assess().estimated_error or 0.0
+    return min((error - flat_share) / (1 - flat_share), 1.0)
 
 
 def _probes(n_samples: int, length: int, count: int) -> list[slice]:
@@ -98,7 +99,8 @@ def at_best_scale(read: Reader, n_samples: int, rate_hz: float, wanted: HeartRat
     # Try the other scales on a few stretches, and read the whole block only where they promise more.
     for scale in other_scales:
         is_rushed = scale > 1 and _mean_bpm(best) > _RUSHED_BPM * best.time_scale
-        if least_error < (_NEGLIGIBLE_ERROR if scale > 1 else _ERROR_FOR_SLOW_HEART) and not is_rushed:
+        # A speeded-up recording hides its small beats and so looks tidy: it is tried only after a poor reading.
+        if least_error < (_NEGLIGIBLE_ERROR if scale > 1 else _GOOD_ERROR) and not is_rushed:
             break
         if n_samples * scale < _SHORTEST_S * rate_hz:
             continue

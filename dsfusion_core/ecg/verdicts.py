@@ -3,7 +3,7 @@
 Times are on the clock of one time scale. The constants were chosen by hand.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -30,6 +30,15 @@ _BEATS_IN_INTERVAL = 9
 _BEATS_IN_IRREGULARITY = 21
 _LEAST_IRREGULARITY = 0.02
 _LOG_ODDS_UNIT = 5.0
+
+# Guesswork is where most of this many beats have over this chance of a mistake, at under this quality.
+_BEATS_IN_GUESSWORK = 13
+_GUESS_MISTAKE = 0.15
+_GUESS_QUALITY = 0.55
+_SURE_MISTAKE = 0.03  # a beat under this stays even there
+# A beat this bad is a guess whatever its neighbours are.
+_LONE_GUESS_MISTAKE = 0.3
+_LONE_GUESS_QUALITY = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,3 +117,20 @@ def circumstances(verdicts: Verdicts) -> np.ndarray:
 def chance_of_mistake(verdicts: Verdicts) -> np.ndarray:
     """For a beat, the chance that it is false. For another candidate, the chance that it is a missed beat."""
     return expit(read_verdicts(circumstances(verdicts)).astype(float)) * verdicts.evidence.speaks.any(axis=0)
+
+
+def without_guesswork(verdicts: Verdicts, mistakes: np.ndarray) -> tuple[Verdicts, np.ndarray]:
+    """Withdraw the unsure beats where no lead is clear, and give the chances of a mistake after that.
+
+    Beside a good ECG, noise can pass for a drowned one, and rhythm then strings its bumps together.
+    """
+    beats = np.flatnonzero(verdicts.is_beat)
+    quality = verdicts.evidence.quality[:, beats].max(axis=0)
+    is_unsure = (mistakes[beats] > _GUESS_MISTAKE) & (quality < _GUESS_QUALITY)
+    is_among_unsure = running_quantile(is_unsure.astype(float), _BEATS_IN_GUESSWORK, 0.5) > 0
+    is_guess = is_among_unsure & (mistakes[beats] > _SURE_MISTAKE)
+    is_guess |= (mistakes[beats] > _LONE_GUESS_MISTAKE) & (quality < _LONE_GUESS_QUALITY)
+
+    is_beat = verdicts.is_beat.copy()
+    is_beat[beats[is_guess]] = False
+    return replace(verdicts, is_beat=is_beat), np.where(is_beat == verdicts.is_beat, mistakes, 1 - mistakes)

@@ -81,6 +81,8 @@ def rivals() -> None:
     """The other detectors on the held-out leads. One that fails on a lead finds no beats there."""
     warnings.simplefilter("ignore")
     for title, collection in COLLECTIONS.items():
+        if title == "MIT-BIH":  # qrs_accuracy.py has those
+            continue
         for label, detect in detectors():
             scores = []
             for _, lead, truth in single_leads(title, "held_out"):

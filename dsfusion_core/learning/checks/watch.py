@@ -55,10 +55,10 @@ class WatchedPart:
 
     def alarms(self, x: np.ndarray, cell_alarms: np.ndarray) -> np.ndarray:
         """(rows,): the alarm of the whole part, judged without the cells that are already under alarm."""
-        values = x[:, self.gauged]
+        values = x.take(self.gauged, axis=1)
         is_dead = _is_flat(values) & self.is_never_flat
         known_before = _known_share(values)
-        values[cell_alarms[:, self.gauged] > 0] = np.nan
+        values[cell_alarms.take(self.gauged, axis=1) > 0] = np.nan
         known = _known_share(values)
 
         alarms = self.gauge.alarms(self.scaler(values), known) if self.gauge else np.zeros(len(x), np.int8)
