@@ -20,6 +20,8 @@ _NUMBERED = re.compile(r"(?:eeg[ _-]?)?([a-uw-z])(\d{1,3})(?:-ref)?")
 _LEAST_IN_SERIES = 12  # more than the ten numbers that a region of the 10-10 system has
 # An ECG lead: limb, augmented, chest (plain or modified), or orthogonal.
 _LEAD = re.compile(r"(?:ml|d)?(?:i{1,3})|av[rlf]|(?:m?v|mcl|cm|cs|cc)[1-9]r?|v|mcl|v[xyz]")
+_OTHER_WORDS_FOR_ECG = re.compile(r"ekg|ele[ck]tro[ck]ardiogra[mp]\w*?(?=[\W\d_]|$)")
+_OTHER_WORDS_FOR_EEG = re.compile(r"ele[ck]troen[cz]ephalogra[mp]\w*?(?=[\W\d_]|$)")
 # A name that says nothing of what was measured.
 _GENERIC = re.compile(
     r"\d+|(?:exg[ _](?=ch))?(?:ch|chan|channel|lead|sig|signal|value|val|data|amplitude|voltage|raw|adc)[ _]?\d*"
@@ -100,7 +102,8 @@ def _tidy(text: str) -> str:
 
 def identify(name: str) -> ChannelIdentity:
     """What a channel is, from its name in a file."""
-    text = name.strip().strip("'\"").lower().replace("ekg", "ecg")
+    text = _OTHER_WORDS_FOR_ECG.sub("ecg", name.strip().strip("'\"").lower())
+    text = _OTHER_WORDS_FOR_EEG.sub("eeg", text)
     if _GENERIC.fullmatch(text):
         return ChannelIdentity("unnamed", _tidy(text))
     all_words = re.split(r"[\W_]+", text)
