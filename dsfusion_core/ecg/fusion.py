@@ -75,7 +75,7 @@ def _beats_at_scale(signals: np.ndarray, dead: np.ndarray, rate_hz: float, time_
     candidates = undecimated(verdicts.samples, working.step)
     quality = verdicts.evidence.quality[:, is_beat]
     groups = group_by_shape(working, verdicts.samples[is_beat], quality)
-    peaks = on_best_lead(signals, candidates[is_beat], quality, slowed_rate_hz)
+    peaks = on_best_lead(signals, candidates[is_beat], quality, slowed_rate_hz, follows_slope=True)
     peaks = without_strays(peaks, candidates[is_beat], groups.numbers, slowed_rate_hz)
     samples = np.maximum.accumulate(peaks.clip(0, signals.shape[1] - 1))
     unclear_spans_s = _unclear_spans(verdicts, duration_s * time_scale) / time_scale

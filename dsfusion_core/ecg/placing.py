@@ -21,7 +21,7 @@ _DOWN = 1
 
 @compiled
 def _extremes(
-    signal: np.ndarray, beats: np.ndarray, reach: int, smoothing: int
+    signal: np.ndarray, beats: np.ndarray, reach: int, smoothing: int, follows_slope: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the smoothed signal is highest and lowest near each beat, and how far it is from the baseline.
 
@@ -32,10 +32,10 @@ def _extremes(
     last = len(signal) - 1
     for k in range(len(beats)):
         beat = beats[k]
-        # The baseline is level with the mean around the beat, and slopes as the signal does on either side.
+        # The baseline is level with the mean around the beat, and may slope as the signal does on either side.
         baseline = signal[max(beat - 2 * reach, 0) : min(beat + 2 * reach, last) + 1].mean()
         slope = 0.0
-        if 2 * reach <= beat <= last - 2 * reach:
+        if follows_slope and 2 * reach <= beat <= last - 2 * reach:
             before = signal[beat - 2 * reach : beat - reach + 1].mean()
             after = signal[beat + reach : beat + 2 * reach + 1].mean()
             slope = (after - before) / (3 * reach)
@@ -52,21 +52,28 @@ def _extremes(
 
 
 def on_peaks(
-    signal: np.ndarray, beats: np.ndarray, rate_hz: float, quality: np.ndarray | float = 1.0
+    signal: np.ndarray,
+    beats: np.ndarray,
+    rate_hz: float,
+    quality: np.ndarray | float = 1.0,
+    follows_slope: bool = False,
 ) -> np.ndarray:
     """Move each beat to the peak on the side to which most point, unless it points twice as far the other way.
 
-    ``quality``, of shape (n_beats,), weighs each beat's vote on the side.
+    ``quality``, of shape (n_beats,), weighs each beat's vote on the side. ``follows_slope`` measures from a
+    sloping baseline, which withstands wander but needs beats that are already centred on their complexes.
     """
     reach = round(_SEARCH_REACH_S * rate_hz)
-    places, heights = _extremes(signal, beats, reach, int(_SMOOTHING_REACH_S * rate_hz))
+    places, heights = _extremes(signal, beats, reach, int(_SMOOTHING_REACH_S * rate_hz), follows_slope)
     votes_for_down = (heights[_DOWN] - heights[_UP]) / (heights.sum(axis=0) + 1e-300) * quality
     usual = _DOWN if votes_for_down.sum() > 0 else _UP
     opposite = 1 - usual
     return np.where(heights[opposite] > _OPPOSITE_RATIO * heights[usual], places[opposite], places[usual])
 
 
-def on_best_lead(signals: np.ndarray, beats: np.ndarray, quality: np.ndarray, rate_hz: float) -> np.ndarray:
+def on_best_lead(
+    signals: np.ndarray, beats: np.ndarray, quality: np.ndarray, rate_hz: float, follows_slope: bool = False
+) -> np.ndarray:
     """The R peak of each beat, given each lead's quality there, of shape (n_leads, n_beats)."""
     if len(beats) == 0:
         return beats
@@ -74,14 +81,14 @@ def on_best_lead(signals: np.ndarray, beats: np.ndarray, quality: np.ndarray, ra
     # Leads peak at different moments, so one sets the clock: the first that is about as good as the best.
     mean_quality = quality.mean(axis=1)
     main = int(np.argmax(mean_quality >= _MAIN_LEAD_SHARE * mean_quality.max()))
-    main_peaks = on_peaks(signals[main], beats, rate_hz, quality[main])
+    main_peaks = on_peaks(signals[main], beats, rate_hz, quality[main], follows_slope)
 
     # Where it is poor, the best lead stands in, shifted by the usual delay between the two.
     main_is_poor = quality[main] < _STAND_IN_SHARE * quality.max(axis=0)
     chosen_leads = np.where(main_is_poor, quality.argmax(axis=0), main)
     samples = main_peaks.copy()
     for lead in set(chosen_leads.tolist()) - {main}:
-        peaks = on_peaks(signals[lead], beats, rate_hz, quality[lead])
+        peaks = on_peaks(signals[lead], beats, rate_hz, quality[lead], follows_slope)
         both_good = np.minimum(quality[main], quality[lead]) > _GOOD_QUALITY
         delay = round(np.median((main_peaks - peaks)[both_good])) if both_good.any() else 0
         stands_in = chosen_leads == lead
