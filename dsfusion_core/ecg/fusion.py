@@ -85,9 +85,8 @@ def _beats_at_scale(signals: np.ndarray, dead: np.ndarray, rate_hz: float, time_
 
     # 3. Tell their kinds, and how far to trust them. A missed beat is charged to the next beat, or else to the last.
     next_beats = np.cumsum(is_beat).clip(max=len(beats) - 1)
-    is_missable = ~is_beat & ~status.is_within(
-        candidates / rate_hz, unclear_spans_s
-    )  # a gap is counted whole
+    # The beats that a gap hides are counted from its length.
+    is_missable = ~is_beat & ~status.is_within(candidates / rate_hz, unclear_spans_s)
     return replace(
         beats,
         confidence=1 - mistakes[is_beat],
