@@ -37,7 +37,7 @@ _WHOLE_ERROR_SHARE = 0.75
 _RUSHED_BPM = 200
 _SHORTEST_S = 8  # on the slowed clock: less is too little to tell the scales apart
 _PROBE_S = 15  # on the slowed clock
-_MOST_PROBES = 4  # where nothing has been found; fewer where the error is less
+_MOST_PROBES = 2  # at each scale, where no heart has been found; otherwise there is one
 
 Reader = Callable[[slice, float], Beats]
 """From some samples of a block and a time scale, to the beats found in them."""
@@ -107,9 +107,8 @@ def at_best_scale(read: Reader, n_samples: int, rate_hz: float, wanted: HeartRat
         most_in_probe = (
             _MOST_PROBE_ERROR if is_rushed else min(_PROBE_ERROR_SHARE * least_error, _MOST_PROBE_ERROR)
         )
-        parts = _probes(
-            n_samples, round(_PROBE_S * rate_hz / scale), math.ceil(_MOST_PROBES * least_error) or 1
-        )
+        n_probes = _MOST_PROBES if least_error == 1 else 1
+        parts = _probes(n_samples, round(_PROBE_S * rate_hz / scale), n_probes)
         if all(_error(read(part, scale), wanted) > most_in_probe for part in parts):
             continue
 

@@ -77,14 +77,17 @@ def fusion() -> None:
         )
 
 
+def with_neurokit(lead: np.ndarray, rate_hz: float) -> np.ndarray:
+    """NeuroKit2's default cleaning and detection."""
+    import neurokit2
+
+    return neurokit2.ecg_findpeaks(neurokit2.ecg_clean(lead, rate_hz), rate_hz)["ECG_R_Peaks"]
+
+
 def detectors() -> Iterator[tuple[str, Callable]]:
     """The detectors that read one lead, by name. Each takes the lead and its rate."""
-    import neurokit2
     import sleepecg
     from wfdb.processing import xqrs_detect
-
-    def with_neurokit(lead: np.ndarray, rate_hz: float) -> np.ndarray:
-        return neurokit2.ecg_findpeaks(neurokit2.ecg_clean(lead, rate_hz), rate_hz)["ECG_R_Peaks"]
 
     yield "pan-tompkins", pan_tompkins
     yield "sleepecg", sleepecg.detect_heartbeats

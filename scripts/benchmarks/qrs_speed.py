@@ -2,7 +2,6 @@
 
 import tempfile
 
-import neurokit2
 import numpy as np
 import pyarrow.parquet as pq
 import sleepecg
@@ -12,6 +11,9 @@ from threadpoolctl import threadpool_limits
 from common import best_time, choose, measure_job
 from dsfusion_core.ecg import fusion_beats, pan_tompkins
 from ecg_data import HELD_OUT, RATE_HZ, signals
+from qrs_accuracy import with_neurokit
+
+ANIMAL_RATE_HZ = 1000
 
 
 def half_flat(record: np.ndarray) -> np.ndarray:
@@ -28,9 +30,7 @@ def leads() -> None:
     detectors = {
         "sleepecg": lambda x: [sleepecg.detect_heartbeats(lead, RATE_HZ) for lead in x],
         "pan-tompkins": lambda x: [pan_tompkins(lead, RATE_HZ) for lead in x],
-        "NeuroKit2": lambda x: [
-            neurokit2.ecg_findpeaks(neurokit2.ecg_clean(lead, RATE_HZ), RATE_HZ) for lead in x
-        ],
+        "NeuroKit2": lambda x: [with_neurokit(lead, RATE_HZ) for lead in x],
         "fusion": lambda x: fusion_beats(x, RATE_HZ),
         "fusion, one lead at a time": lambda x: [fusion_beats(lead, RATE_HZ) for lead in x],
         "fusion on noise": lambda x: fusion_beats(noise, RATE_HZ),
@@ -40,6 +40,13 @@ def leads() -> None:
         for name, detect in detectors.items():
             seconds = best_time(lambda detect=detect: [detect(record) for record in records])
             print(f"{name}: {1000 * seconds / n_leads:.1f} ms for each lead of 30 min")
+
+        # A faster heart has more beats, and is read at more time scales.
+        for name in ("rabbit/Rabbit_example", "mouse/Mouse_24"):
+            lead = signals(f"hard_ecg/{name}")[0]
+            ours = best_time(lambda lead=lead: fusion_beats(lead, ANIMAL_RATE_HZ))
+            theirs = best_time(lambda lead=lead: with_neurokit(lead, ANIMAL_RATE_HZ))
+            print(f"{name}: {ours / theirs:.1f} times NeuroKit2's time")
 
 
 def write_record(folder: str, name: str, n_half_hours: int) -> None:
