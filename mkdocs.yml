@@ -56,6 +56,7 @@ nav:
       - heart-features.md
       - compare.md
       - classify.md
+      - predict.md
       - pipelines.md
   - Topics:
       - recordings.md
