@@ -6,8 +6,11 @@ from pathlib import Path
 
 import pytest
 
+_EXAMPLE = re.compile(r"^ *>>> ", re.MULTILINE)
 PAGES = [
-    page for page in sorted((Path(__file__).parents[1] / "docs").glob("*.md")) if ">>>" in page.read_text()
+    page
+    for page in sorted((Path(__file__).parents[1] / "docs").glob("*.md"))
+    if _EXAMPLE.search(page.read_text())
 ]
 
 
