@@ -38,6 +38,7 @@ _RUSHED_BPM = 200
 _SHORTEST_S = 8  # on the slowed clock: less is too little to tell the scales apart
 _PROBE_S = 15  # on the slowed clock
 _MOST_PROBES = 2  # at each scale, where no heart has been found; otherwise there is one
+_WHOLE = slice(None)
 
 Reader = Callable[[slice, float], Beats]
 """From some samples of a block and a time scale, to the beats found in them."""
@@ -75,7 +76,7 @@ def _error(beats: Beats, wanted: HeartRateRange) -> float:
 def _probes(n_samples: int, length: int, count: int) -> list[slice]:
     """A few evenly spread stretches of that length, or the whole if it is hardly longer."""
     if n_samples <= (count + 1) * length:
-        return [slice(None)]
+        return [_WHOLE]
     middles = [(2 * k + 1) * n_samples // (2 * count) for k in range(count)]
     return [slice(middle - length // 2, middle + length // 2) for middle in middles]
 
@@ -91,7 +92,7 @@ def _scales_for(wanted: HeartRateRange, rate_hz: float) -> list[float]:
 def at_best_scale(read: Reader, n_samples: int, rate_hz: float, wanted: HeartRateRange) -> Beats:
     """The beats of a block at the time scale that explains it best."""
     first_scale, *other_scales = _scales_for(wanted, rate_hz)
-    best = read(slice(None), first_scale)
+    best = read(_WHOLE, first_scale)
     least_error = _error(best, wanted)
     if least_error <= _GOOD_ERROR and _mean_bpm(best) < _FAST_BPM * first_scale:
         return best
@@ -109,10 +110,13 @@ def at_best_scale(read: Reader, n_samples: int, rate_hz: float, wanted: HeartRat
         )
         n_probes = _MOST_PROBES if least_error == 1 else 1
         parts = _probes(n_samples, round(_PROBE_S * rate_hz / scale), n_probes)
-        if all(_error(read(part, scale), wanted) > most_in_probe for part in parts):
+        probes = (read(part, scale) for part in parts)
+        promising = next((probe for probe in probes if _error(probe, wanted) <= most_in_probe), None)
+        if promising is None:
             continue
 
-        beats = read(slice(None), scale)
+        # The probe of a short block was the whole of it already.
+        beats = promising if parts == [_WHOLE] else read(_WHOLE, scale)
         error = _error(beats, wanted)
         most = least_error + _NEGLIGIBLE_ERROR if is_rushed else _WHOLE_ERROR_SHARE * least_error
         # A heart that shows in only a part of the block is still better than none.
